@@ -1,0 +1,64 @@
+"""Levenberg–Marquardt solvers in JAX for nonlinear equations and complementarity problems.
+
+The names in `__all__` are the public interface. All other modules are internal.
+"""
+
+from jaxlm import plot, testproblems
+from jaxlm.api import solve, solve_batch
+from jaxlm.linalg.dense import Dense
+from jaxlm.linalg.matrix_free import MatrixFree
+from jaxlm.linalg.sparse import Sparse
+from jaxlm.methods.auto import Auto
+from jaxlm.methods.line_search import LineSearchLM
+from jaxlm.methods.shamanskii import ShamanskiiLM
+from jaxlm.methods.smoothing import SmoothingLM
+from jaxlm.methods.trust_region import TrustRegionLM
+from jaxlm.methods.two_step import TwoStepLM
+from jaxlm.problems.centering import CenteringQP
+from jaxlm.problems.equations import Equations, LeastSquares
+from jaxlm.problems.fisher import FisherMarket
+from jaxlm.problems.functions import Shared
+from jaxlm.problems.lcp import LCP
+from jaxlm.problems.ncp import MCP, NCP
+from jaxlm.problems.qp import QP
+from jaxlm.problems.wcp import WCP
+from jaxlm.problems.wlcp import WLCP
+from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
+from jaxlm.reformulations.modulus import Modulus
+from jaxlm.reformulations.smoothed_min import SmoothedMin
+from jaxlm.solution import Solution, SolveError, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LCP",
+    "MCP",
+    "NCP",
+    "QP",
+    "WCP",
+    "WLCP",
+    "Auto",
+    "CenteringQP",
+    "Dense",
+    "Equations",
+    "FischerBurmeister",
+    "FisherMarket",
+    "LeastSquares",
+    "LineSearchLM",
+    "MatrixFree",
+    "Modulus",
+    "ShamanskiiLM",
+    "Shared",
+    "SmoothedMin",
+    "SmoothingLM",
+    "Solution",
+    "SolveError",
+    "Sparse",
+    "Status",
+    "TrustRegionLM",
+    "TwoStepLM",
+    "plot",
+    "solve",
+    "solve_batch",
+    "testproblems",
+]

@@ -1,0 +1,216 @@
+"""`solve` and `solve_batch`."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxlm.batch import Batch, run_one
+from jaxlm.derivative import differentiable_solve
+from jaxlm.devices import solve_in_slabs, solve_on_mesh
+from jaxlm.linalg.base import LinearSolver
+from jaxlm.linalg.default import Fastest
+from jaxlm.methods.auto import Auto
+from jaxlm.methods.base import Method
+from jaxlm.parameters import Interval, Number, checked_count, checked_number
+from jaxlm.problems.base import Problem
+from jaxlm.problems.functions import SHARED_ADVICE
+from jaxlm.pytree import is_traced
+from jaxlm.solution import FLOAT32_ADVICE, Solution
+from jaxlm.task import SOLVE, Task
+
+_AUTO, _FASTEST = Auto(), Fastest()
+
+
+def solve(
+    problem: Problem,
+    x0: Any = None,
+    *,
+    method: Method | None = None,
+    linear_solver: LinearSolver | None = None,
+    tol: Number | None = None,
+    max_steps: int | None = None,
+    history: bool = False,
+    gradient_smoothing: Number | None = None,
+) -> Solution:
+    """Solve one problem. This works inside `jit`, `vmap`, `grad`, `jvp` and `scan`.
+
+    A numerical failure never raises: the best point found is returned, with `success` false.
+
+    Args:
+        problem: What to solve.
+        x0: A start in the problem's own variables, or an earlier `Solution`. It is optional if
+            the data fix the size. Problems with s or y also take a tuple (x, s, y).
+        method: `Auto()` by default.
+        linear_solver: By default the fastest for the problem.
+        tol: Success means `residual <= tol`. By default it means 1e-8 in float64 and 1e-4 in
+            float32, tightened for rows in small units and relaxed to rounding level for large data.
+        max_steps: The limit on outer iterations: 5,000 for `Auto`, fallbacks included, and 200
+            for the published methods.
+        history: Whether to record `history.norm`, which has `max_steps + 1` entries.
+        gradient_smoothing: If given, the solution is exact but its derivatives are those of the
+            problem with this amount added to every weight w.
+
+    Returns:
+        The solution, differentiable in the problem's data.
+
+    Raises:
+        ValueError: If a shape or value is wrong.
+        TypeError: If an argument is of the wrong kind.
+
+    Example:
+        >>> root = lambda a: jaxlm.solve(jaxlm.Equations(lambda x: x**2 - a), 1.0).x
+        >>> print(root(4.0).round(3), jax.grad(root)(4.0).round(3))
+        2.0 0.25
+    """
+    options = method, linear_solver, tol, max_steps, history, gradient_smoothing
+    task, ranks = _make_task(problem, x0, False, *options)
+    leaves, structure = jax.tree.flatten(task)
+    if [getattr(leaf, "ndim", 0) for leaf in leaves] != ranks:
+        leaves, lengths = _without_unit_axes(leaves, ranks)
+        if any(length is not None for length in lengths):
+            raise ValueError(
+                f"solve takes one instance, but {_describe(task, lengths)}. Use solve_batch."
+            )
+        task = structure.unflatten(leaves)
+    return differentiable_solve(None, task) if is_traced(leaves) else run_one(SOLVE, task)
+
+
+def solve_batch(
+    problem: Problem,
+    x0: Any = None,
+    *,
+    method: Method | None = None,
+    linear_solver: LinearSolver | None = None,
+    tol: Number | None = None,
+    max_steps: int | None = None,
+    history: bool = False,
+    gradient_smoothing: Number | None = None,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Solve a batch of problems, laid out along the first axis. One bad instance harms no other.
+
+    An array with the rank it has in one instance is shared by all. In `args`, every array has the
+    axis unless it is wrapped in `Shared`. A batch of starts alone is a multi-start.
+
+    Args:
+        problem: What to solve.
+        x0: As for `solve`, shared or with the batch axis.
+        method: As for `solve`. A parameter may be a vector, with one value for each instance.
+        linear_solver: As for `solve`.
+        tol: As for `solve`.
+        max_steps: As for `solve`.
+        history: As for `solve`.
+        gradient_smoothing: As for `solve`.
+        chunk_size: How many instances run side by side; working memory grows with it. By default
+            it suits the size of the problem and the platform.
+        mesh: A `jax.sharding.Mesh`, over all of whose devices the batch is split.
+        progress: Whether to show a progress bar. There is none under a JAX transformation.
+
+    Returns:
+        A solution whose arrays all have the batch axis.
+
+    Example:
+        >>> problems = jaxlm.LCP(M=[[2.0]], q=[[-2.0], [-4.0], [-6.0]])
+        >>> print(jaxlm.solve_batch(problems).x.ravel().round(3))
+        [1. 2. 3.]
+    """
+    options = method, linear_solver, tol, max_steps, history, gradient_smoothing
+    task, ranks = _make_task(problem, x0, True, *options)
+    if chunk_size is not None:
+        chunk_size = checked_count("chunk_size", chunk_size)
+    if not (mesh is None or isinstance(mesh, Mesh)):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, but is {mesh!r}")
+
+    leaves, structure = jax.tree.flatten(task)
+    lengths = _batch_lengths(task, leaves, ranks)
+    if set(lengths) - {None, 1}:
+        leaves, lengths = _without_unit_axes(leaves, ranks)
+    sizes = {length for length in lengths if length is not None}
+    if not sizes:
+        raise ValueError("solve_batch needs an array with a leading batch axis. Use solve for one.")
+    if len(sizes) > 1:
+        advice = f" {SHARED_ADVICE}" if hasattr(problem, "args") else ""
+        raise ValueError(f"The batch axes must agree, but {_describe(task, lengths)}.{advice}")
+
+    batch = Batch(tuple(length is not None for length in lengths), sizes.pop(), chunk_size)
+    run = differentiable_solve if mesh is None else functools.partial(solve_on_mesh, mesh)
+    return solve_in_slabs(run, batch, structure.unflatten(leaves), progress)
+
+
+def _make_task(
+    problem: Problem,
+    x0: Any,
+    batch: bool,
+    method: Method | None,
+    linear_solver: LinearSolver | None,
+    tol: Number | None,
+    max_steps: int | None,
+    history: bool,
+    smoothing: Number | None,
+) -> tuple[Task, list[int]]:
+    """Check the arguments. Return them as a task, with the rank of each leaf in one instance."""
+    method = _AUTO if method is None else method
+    linear_solver = _FASTEST if linear_solver is None else linear_solver
+    _check_type("problem", problem, Problem, "jaxlm.LCP(M, q) or jaxlm.Equations(fn)")
+    _check_type("method", method, Method, "jaxlm.Auto() or jaxlm.TwoStepLM()")
+    _check_type("linear_solver", linear_solver, LinearSolver, "jaxlm.Dense() or jaxlm.Sparse()")
+    steps = (
+        method.default_max_steps if max_steps is None else checked_count("max_steps", max_steps, 0)
+    )
+    if tol is not None:
+        tol = checked_number("tol", tol, Interval("[0, inf)"))
+    if smoothing is not None:
+        smoothing = checked_number("gradient_smoothing", smoothing, Interval("[0, inf)"))
+
+    problem, start, ranks, dtype = problem.prepare(x0, batch)
+    if dtype == np.float32 and isinstance(tol, float) and tol < np.finfo(np.float32).eps:
+        warnings.warn(f"tol={tol} is out of reach. {FLOAT32_ADVICE}", stacklevel=3)
+    linear_solver, sparse = linear_solver.prepare(problem)
+    if sparse is not problem:
+        problem, start, ranks, _ = sparse.prepare(x0, batch)
+    settings = method, linear_solver, tol, smoothing, None
+    task = Task(problem, start, *settings, steps, bool(history), dtype)
+    return task, ranks + [0] * len(jax.tree.leaves(settings))
+
+
+def _check_type(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be an object such as {example}, but is {value!r}")
+
+
+def _batch_lengths(task: Task, leaves: list[Any], ranks: list[int]) -> list[int | None]:
+    """The length of each leaf's batch axis, or None if it has none."""
+    for index, (leaf, rank) in enumerate(zip(leaves, ranks, strict=True)):
+        if np.ndim(leaf) > rank + 1:
+            raise ValueError(
+                f"{_names(task)[index]} has shape {leaf.shape}, but there can be only one batch "
+                "axis. Reshape it, or use jax.vmap for the others."
+            )
+    return [len(a) if np.ndim(a) > rank else None for a, rank in zip(leaves, ranks, strict=True)]
+
+
+def _without_unit_axes(leaves: list[Any], ranks: list[int]) -> tuple[list[Any], list[int | None]]:
+    """Read a leading axis of length 1 as none: that is how MATLAB stores a row or a scalar."""
+    pairs = list(zip(leaves, ranks, strict=True))
+    leaves = [a[0] if np.ndim(a) > rank and len(a) == 1 else a for a, rank in pairs]
+    return leaves, [
+        len(a) if np.ndim(a) > rank else None for a, rank in zip(leaves, ranks, strict=True)
+    ]
+
+
+def _names(task: Task) -> list[str]:
+    paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(task))
+    return [
+        "x0" if path.startswith(".start") else path.removeprefix(".problem")[1:] for path in paths
+    ]
+
+
+def _describe(task: Task, lengths: list[int | None]) -> str:
+    pairs = zip(_names(task), lengths, strict=True)
+    return ", ".join(f"{name} has a leading axis of {n}" for name, n in pairs if n is not None)

@@ -1,0 +1,231 @@
+"""Running a two-stage computation on one instance or many.
+
+The first stage is quick and runs on everything, a chunk at a time. The second is thorough and runs
+only on the instances that the first marks as pending. Outside `jit` it is not even compiled until
+one is. `vmap` of a single instance is turned into the same schedule.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlm.linalg import tiny
+from jaxlm.pytree import is_traced
+
+# Matrix entries in a chunk: what stays in a CPU's cache, and what suits an accelerator's memory.
+_CPU_CHUNK_ENTRIES, _ACCELERATOR_CHUNK_ENTRIES = 10_000, 2**26
+_CPU_MAX_CHUNK = 64
+# Instances with more data than this keep all cores busy through BLAS.
+_THREADED_INSTANCE_BYTES = 2**21
+
+
+class Stages:
+    """`first(inputs)` gives (result, pending), and `second(inputs, result)` a better result.
+
+    `footprint(inputs)` is the shape of the matrix that an instance factors.
+    """
+
+    def __init__(
+        self,
+        first: Callable[[Any], tuple[Any, Array]],
+        second: Callable[[Any, Any], Any],
+        footprint: Callable[[Any], tuple[int, int]],
+    ) -> None:
+        self.first, self.second = (jax.jit(_full_precision(fn)) for fn in (first, second))
+        self.footprint = footprint
+
+
+def _full_precision(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Ask for true float32 products, where NVIDIA cards would use TF32."""
+
+    @functools.wraps(fn)
+    def wrapped(*args: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return fn(*args)
+
+    return wrapped
+
+
+class Batch(NamedTuple):
+    """Which leaves of the inputs have a leading axis, how long it is, and the chunk size if set."""
+
+    mapped: tuple[bool, ...]
+    size: int
+    chunk_size: int | None = None
+
+    def axes(self, inputs: Any) -> Any:
+        """The `in_axes` for `vmap`."""
+        return jax.tree.structure(inputs).unflatten([0 if m else None for m in self.mapped])
+
+    def take(self, inputs: Any, pick: Callable[[Any], Any]) -> Any:
+        """Apply `pick` to the leaves that have the axis."""
+        leaves, structure = jax.tree.flatten(inputs)
+        pairs = zip(leaves, self.mapped, strict=True)
+        return structure.unflatten([pick(leaf) if mapped else leaf for leaf, mapped in pairs])
+
+
+def run_one(stages: Stages, inputs: Any, chunk_size: int | None = None) -> Any:
+    if is_traced(inputs):
+        return _vmappable(stages, chunk_size)(inputs)
+    return _both_stages(stages, inputs)
+
+
+def _both_stages(stages: Stages, inputs: Any) -> Any:
+    result, pending = stages.first(inputs)
+    if isinstance(pending, jax.core.Tracer):
+        return lax.cond(pending, stages.second, lambda _, result: result, inputs, result)
+    return stages.second(inputs, result) if np.asarray(pending) else result
+
+
+@functools.cache
+def _vmappable(stages: Stages, chunk_size: int | None) -> Callable[[Any], Any]:
+    one = jax.custom_batching.custom_vmap(lambda inputs: _both_stages(stages, inputs))
+
+    @one.def_vmap
+    def many(size: int, mapped: list[Any], inputs: Any) -> tuple[Any, Any]:
+        result = run_many(stages, inputs, Batch(tuple(jax.tree.leaves(mapped)), size, chunk_size))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return jax.jit(one)
+
+
+def run_many(stages: Stages, inputs: Any, batch: Batch) -> Any:
+    if batch.size == 0:
+        return jax.vmap(stages.first, [batch.axes(inputs)])(inputs)[0]
+    workers = _worker_count(inputs, batch)
+    if workers == 1:
+        result, pending = _first_stage(stages, batch, batch.size, inputs, 0)
+    else:
+        result, pending = _first_stage_in_threads(stages, batch, workers, inputs)
+    if is_traced(pending) or np.any(np.asarray(pending)):
+        return _second_stage(stages, batch, inputs, result, pending)
+    return result
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def _chunk_size(stages: Stages, batch: Batch, inputs: Any) -> int:
+    if batch.chunk_size is not None:
+        return batch.chunk_size
+    rows, columns = stages.footprint(batch.take(inputs, lambda leaf: leaf[0]))
+    if not _on_cpu():
+        return max(_ACCELERATOR_CHUNK_ENTRIES // (rows * columns), 1)
+    if columns > tiny.MAX_ORDER:  # LAPACK takes them one at a time anyway.
+        return 1
+    return int(np.clip(_CPU_CHUNK_ENTRIES // (rows * columns), 1, _CPU_MAX_CHUNK))
+
+
+def _in_chunk(fn: Callable[..., Any], axes: Sequence[Any], size: int) -> Callable[..., Any]:
+    """`vmap(fn, axes)`. A chunk of one keeps real branches and unbatched kernels."""
+    if size > 1:
+        return jax.vmap(fn, list(axes))
+
+    def alone(*args: Any) -> Any:
+        def unwrap(axis: int | None, leaf: Any) -> Any:
+            return leaf if axis is None else jax.tree.map(lambda array: array[0], leaf)
+
+        single = jax.tree.map(unwrap, tuple(axes), args, is_leaf=lambda axis: axis is None)
+        return jax.tree.map(lambda array: array[None], fn(*single))
+
+    return alone
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _first_stage(stages: Stages, batch: Batch, count: int, inputs: Any, offset: Array) -> Any:
+    """The first stage on `count` instances from `offset` on."""
+    size = min(_chunk_size(stages, batch, inputs), count)
+    run = _in_chunk(stages.first, [batch.axes(inputs)], size)
+
+    def chunk(start: Array) -> Any:
+        return run(batch.take(inputs, lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size)))
+
+    if size == batch.size:
+        return run(inputs)
+    chunks = lax.map(chunk, offset + jnp.asarray(starts(count, size), jnp.int32))
+    return jax.tree.map(lambda array: _without_overlap(array, count), chunks)
+
+
+def starts(count: int, size: int) -> np.ndarray:
+    """Where equal pieces begin. The last overlaps its neighbour, so nothing needs padding."""
+    return np.minimum(np.arange(0, count, size), count - size)
+
+
+def _without_overlap(pieces: Array, count: int) -> Array:
+    number, size, *shape = pieces.shape
+    rows = pieces.reshape(number * size, *shape)
+    if len(rows) == count:
+        return rows
+    return jnp.concatenate([rows[:-size], rows[len(rows) - size + len(rows) - count :]])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def joined(pieces: list[Any], count: int) -> Any:
+    """The results of the pieces that `starts` laid out, as one batch."""
+    return jax.tree.map(lambda *arrays: _without_overlap(jnp.stack(arrays), count), *pieces)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _second_stage(stages: Stages, batch: Batch, inputs: Any, result: Any, pending: Array) -> Any:
+    """The second stage on the pending instances. With none, the loop does not run at all."""
+    size = 1 if _on_cpu() else min(_chunk_size(stages, batch, inputs), batch.size, 256)
+    run = _in_chunk(stages.second, [batch.axes(inputs), 0], size)
+
+    def improve(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        result, pending = state
+        flags, picks = (
+            lax.top_k(pending.astype(jnp.int8), size)
+            if size > 1
+            else (1, jnp.argmax(pending)[None])
+        )
+        picks = jnp.where(flags, picks, picks[0])  # A short chunk repeats its first instance.
+        old = jax.tree.map(lambda array: array[picks], result)
+        new = run(batch.take(inputs, lambda leaf: leaf[picks]), old)
+        return jax.tree.map(lambda a, b: a.at[picks].set(b), result, new), pending.at[picks].set(
+            False
+        )
+
+    return lax.while_loop(lambda state: jnp.any(state[1]), improve, (result, pending))[0]
+
+
+def _worker_count(inputs: Any, batch: Batch) -> int:
+    """XLA runs a loop of small kernels on one core, so the host gives each core a share."""
+    if batch.size < 16 or not _on_cpu() or is_traced(inputs) or is_traced(lax.iota(bool_, 1)):
+        return 1
+    leaves = jax.tree.leaves(inputs)
+    sizes = [
+        getattr(a, "nbytes", 0) // (batch.size if m else 1)
+        for a, m in zip(leaves, batch.mapped, strict=True)
+    ]
+    if sum(sizes) > _THREADED_INSTANCE_BYTES:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, batch.size // 8)
+
+
+bool_ = np.int32
+
+
+def _first_stage_in_threads(stages: Stages, batch: Batch, workers: int, inputs: Any) -> Any:
+    count = -(-batch.size // workers)
+    inputs = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, inputs)
+    first, *others = starts(batch.size, count).astype(np.int32)
+    # JAX's settings are local to a thread, so the workers get code that is already compiled.
+    compiled = _first_stage.trace(stages, batch, count, inputs, first).lower().compile()
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def share(offset: Array) -> Any:
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(compiled(inputs, offset))
+
+    with ThreadPoolExecutor(len(others)) as pool:
+        futures = [pool.submit(share, offset) for offset in others]
+        return joined([share(first), *(future.result() for future in futures)], batch.size)

@@ -1,0 +1,174 @@
+"""Reading data as people have it: lists, integers, NumPy, pandas, SciPy and MATLAB shapes."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+
+from jaxlm.linalg.coordinates import Coordinates, Pattern
+from jaxlm.pytree import is_float, is_traced
+
+# Larger NumPy arrays stay on the host, from where `solve_batch` feeds them in slabs.
+HOST_BYTES = 2**27
+# The most entries that a BCOO matrix with traced indices may have when written out.
+_DENSE_ENTRIES = 4_000_000
+
+
+def as_array(name: str, value: Any) -> Any:
+    """A real JAX or NumPy array with the value's own shape and dtype."""
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    elif isinstance(value, BCOO):
+        value = value.todense()
+    if not isinstance(value, jax.Array | np.ndarray) or isinstance(value, np.matrix):
+        value = _converted(name, value)
+    if value.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, but is complex ({value.dtype})")
+    if value.dtype.kind == "O":
+        return _converted(name, value.tolist(), float)
+    if value.dtype.kind not in "biu" and not is_float(value):
+        raise TypeError(f"{name} must hold real numbers, but has dtype {value.dtype}")
+    return value
+
+
+def _converted(name: str, value: Any, dtype: Any = None) -> Any:
+    if value is None:
+        raise TypeError(f"{name} must be an array of real numbers, but is None")
+    try:
+        return np.asarray(value, dtype)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def as_matrix(name: str, value: Any) -> Any:
+    """Like `as_array`, but a sparse matrix stays sparse."""
+    if isinstance(value, Coordinates):
+        return value
+    if isinstance(value, BCOO) and (value.n_batch, value.n_sparse, value.n_dense) == (0, 2, 0):
+        if not is_traced(value.indices):
+            indices = np.asarray(value.indices)
+            kept = np.flatnonzero(np.all(indices < value.shape, axis=1))  # The rest is padding.
+            values = as_array(name, value.data if is_traced(value) else np.asarray(value.data))
+            return Coordinates(values[kept], Pattern(*indices[kept].T, value.shape))
+        if value.shape[0] * value.shape[1] > _DENSE_ENTRIES:
+            raise TypeError(
+                f"{name} is a large BCOO matrix with traced indices, so its pattern is unknown. "
+                "Close over the indices and pass only the data, or pass the whole problem to jit."
+            )
+    if scipy.sparse.issparse(value) and value.ndim == 2:
+        compressed = scipy.sparse.csr_array(value, copy=True)
+        compressed.sum_duplicates()
+        return Coordinates(as_array(name, compressed.data), Pattern.of(compressed))
+    return as_array(name, value)
+
+
+def as_pattern(name: str, value: Any) -> Pattern:
+    """The positions of a matrix's entries."""
+    if isinstance(value, Pattern):
+        return value
+    matrix = as_matrix(name, value)
+    if isinstance(matrix, Coordinates):
+        return Pattern.of(matrix.pattern.to_scipy())
+    if matrix.ndim != 2 or is_traced(matrix):
+        raise ValueError(f"{name} must be a concrete matrix, but has shape {matrix.shape}")
+    return Pattern.of(np.asarray(matrix) != 0)
+
+
+def as_tree(name: str, tree: Any) -> Any:
+    """Make arrays of the tables and the lists of numbers in a pytree, and leave the rest."""
+
+    def is_table(node: Any) -> bool:
+        if not isinstance(node, list) or not node:
+            return False
+        if all(isinstance(item, numbers.Number) for item in node):
+            return True
+        return all(is_table(row) and len(row) == len(node[0]) for row in node)
+
+    def read(leaf: Any) -> Any:
+        if scipy.sparse.issparse(leaf):
+            return BCOO.from_scipy_sparse(leaf)
+        if isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype):
+            return leaf  # A PRNG key.
+        is_data = isinstance(leaf, list | complex) or hasattr(leaf, "__array__")
+        return as_array(name, leaf) if is_data else leaf
+
+    return jax.tree.map(read, tree, is_leaf=is_table)
+
+
+def precision(*values: Any) -> np.dtype:
+    """The widest float dtype among the arrays, at least float32; JAX's default if there is none."""
+    sizes = [
+        value.dtype.itemsize
+        for value in values
+        if hasattr(value, "dtype") and not getattr(value, "weak_type", False) and is_float(value)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) > 4 else np.float32)
+
+
+def require(name: str, array: Any, rank: int, holds: Callable[[Any], Any], expected: str) -> None:
+    """Raise if a concrete array breaks a rule in every instance. The others get a status."""
+    if is_traced(array) or array.size == 0:
+        return
+    instances = np.asarray(array).reshape(-1, *array.shape[max(array.ndim - rank, 0) :])
+    if not any(np.all(holds(instance)) for instance in instances):
+        culprit = instances[0][~holds(instances[0])].flat[0]
+        raise ValueError(f"{name} must be {expected}, but contains {culprit}")
+
+
+def require_finite(name: str, array: Any, rank: int) -> None:
+    require(name, array, rank, np.isfinite, "finite (no NaN or infinity)")
+
+
+def require_weights(name: str, array: Any, rank: int = 1) -> None:
+    require(name, array, rank, lambda w: (w >= 0) & (w < np.inf), "finite and non-negative")
+
+
+def require_bounds(lower: Any, upper: Any, rank: int = 1) -> None:
+    require("lower", lower, rank, lambda bound: bound < np.inf, "a number or -inf")
+    require("upper", upper, rank, lambda bound: bound > -np.inf, "a number or inf")
+    if is_traced((lower, upper)):
+        return
+    try:
+        width = np.asarray(upper, float) - np.asarray(lower, float)
+    except ValueError:
+        shapes = f"{lower.shape} and {upper.shape}"
+        raise ValueError(f"lower and upper must have matching shapes, but have {shapes}") from None
+    rule = "non-negative: the bounds need lower <= upper"
+    require("upper - lower", width, rank, lambda gap: gap >= 0, rule)
+
+
+def as_vector(name: str, array: Any, size: int, scalar: bool = False) -> Any:
+    """Give an array the shape (..., size). A column is a vector; a scalar may stand for one."""
+    if array.shape == (size, 1) and size != 1:
+        return array[:, 0]
+    if array.shape[-1:] == (size,):
+        return array
+    xp = np if isinstance(array, np.ndarray) else jnp
+    if array.size == 0 == size:
+        return xp.zeros(0, array.dtype)
+    if array.shape[-1:] in ((), (1,)) and (scalar or size == 1):
+        return xp.broadcast_to(array, (*array.shape[:-1], size))
+    either = "be a scalar or " if scalar else ""
+    raise ValueError(
+        f"{name} must {either}have shape ({size},), or (batch, {size}) for solve_batch, "
+        f"but has shape {array.shape}"
+    )
+
+
+def stored(array: Any, dtype: np.dtype) -> Any:
+    """The array as a problem keeps it: in its precision, and on the device unless it is huge."""
+    if isinstance(array, jax.Array) and array.dtype == dtype:
+        return array
+    if isinstance(array, np.ndarray) and array.nbytes > HOST_BYTES:
+        return array.astype(dtype, copy=False)
+    if is_traced(array):
+        return array.astype(dtype)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(np.array(array, dtype))

@@ -1,0 +1,84 @@
+"""The constant Jacobian of a matrix problem, kept as the blocks that the user gave."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linalg import coordinates
+from jaxlm.linalg.coordinates import Coordinates
+from jaxlm.linalg.dense import Explicit
+from jaxlm.pytree import replace, static
+
+
+class Blocks(Explicit):
+    """A block matrix. Subclasses know a layout, and factor it faster than as a whole.
+
+    Attributes:
+        blocks: The nonzero blocks by (block row, block column). A scalar array stands for that
+            multiple of the identity.
+        heights: The height of each block row.
+        widths: The width of each block column.
+    """
+
+    blocks: dict[tuple[int, int], Any]
+    heights: tuple[int, ...] = static()
+    widths: tuple[int, ...] = static()
+
+    @property
+    def is_sparse(self) -> bool:
+        return any(isinstance(block, Coordinates) for block in self.blocks.values())
+
+    @property
+    def eliminated(self) -> int:
+        """How many unknowns a quick step removes before it factors."""
+        return 0
+
+    def mv(self, v: Array) -> Array:
+        parts = split(v, self.widths)
+        rows = [jnp.zeros(height, v.dtype) for height in self.heights]
+        for (i, j), block in self.blocks.items():
+            rows[i] += block * parts[j] if block.ndim == 0 else block @ parts[j]
+        return jnp.concatenate(rows)
+
+    def rmv(self, v: Array) -> Array:
+        return jax.linear_transpose(self.mv, jnp.zeros(sum(self.widths), v.dtype))(v)[0]
+
+    def squared(self) -> "Blocks":
+        return replace(self, blocks={place: block**2 for place, block in self.blocks.items()})
+
+    def diagonal(self) -> Array:
+        if self.is_sparse:
+            return self.coordinates().diagonal()
+        return jnp.diagonal(self.dense())
+
+    def densified(self) -> "Blocks":
+        dense = {place: coordinates.as_dense(block) for place, block in self.blocks.items()}
+        return replace(self, blocks=dense)
+
+    def dense(self) -> Array:
+        dtype = next(iter(self.blocks.values())).dtype
+        grid = [[jnp.zeros((h, w), dtype) for w in self.widths] for h in self.heights]
+        for (i, j), block in self.densified().blocks.items():
+            grid[i][j] = block * jnp.eye(self.heights[i], dtype=dtype) if block.ndim == 0 else block
+        return jnp.block(grid)
+
+    def coordinates(self) -> Coordinates:
+        tops, lefts = _starts(self.heights), _starts(self.widths)
+        parts = []
+        for (i, j), block in self.blocks.items():
+            if block.ndim == 0:
+                block = coordinates.identity(self.heights[i], block.dtype) * block
+            parts.append((coordinates.as_coordinates(block), tops[i], lefts[j]))
+        return coordinates.gather(parts, (tops[-1], lefts[-1]))
+
+
+def split(v: Array, sizes: tuple[int, ...]) -> list[Array]:
+    """Cut a vector into consecutive parts."""
+    return [v[start:end] for start, end in itertools.pairwise(_starts(sizes))]
+
+
+def _starts(sizes: tuple[int, ...]) -> list[int]:
+    return [0, *itertools.accumulate(sizes)]

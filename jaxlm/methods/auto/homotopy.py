@@ -1,0 +1,113 @@
+"""Following a curve from a trivial problem to the real one, through any turns it takes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlm.linalg.base import Operator
+from jaxlm.loop import Step
+from jaxlm.model import Model, Point
+from jaxlm.numerics import epsilon, largest, norm
+from jaxlm.pytree import select
+
+# The curve starts at ρ = e⁶, where the proximal term swamps G.
+_FIRST_LEVEL = 6.0
+
+
+class _Track(NamedTuple):
+    anchor: Array
+    level: Array
+    heading: Array
+    length: Array
+
+
+class _Trial(NamedTuple):
+    point: Point
+    level: Array
+    length: Array
+    corrections: Array
+    moved_by: Array
+    evaluations: Array
+    done: Array
+
+
+@dataclass(frozen=True)
+class Homotopy:
+    """Track the solutions of the problem with G + ρ(x − anchor) and w + μ(ρ), as ρ → 0.
+
+    Steps go by arc length in (x, log ρ), so ρ may rise again on the way. That carries the curve
+    past the local minima of ‖F‖ in which descent methods end. On an LCP it is a smoothed form of
+    the path that Lemke's method pivots along.
+    """
+
+    def init(self, model: Model, point: Point, operator: Operator) -> _Track:
+        level = _FIRST_LEVEL + jnp.log1p(largest(point.residual))
+        heading = jnp.zeros(point.z.size + 1, level.dtype).at[-1].set(-1)
+        return _Track(point.z, level, heading, jnp.ones_like(level))
+
+    def step(self, model: Model, point: Point, operator: Operator, track: _Track, k: Array) -> Step:
+        system, sizes, eps = model.system, model.row_sizes, epsilon(point.z)
+        assert sizes is not None
+
+        def relaxed(z: Array, value: Array, level: Array) -> tuple[Model, Point]:
+            share = jax.nn.sigmoid(level)
+            blend = (
+                jax.nn.sigmoid(-level) * value + share * sizes * (z - track.anchor) / system.units
+            )
+            smooth = model.smoothed(0.1 * (share * jax.nn.sigmoid(-level)) ** 2)
+            return smooth, smooth.point(z, blend)
+
+        smooth, here = relaxed(point.z, point.value, track.level)
+        jacobian = smooth.jacobian(here, operator)
+        proximal = jacobian.left * jax.nn.sigmoid(track.level) * sizes / system.units
+        jacobian = jacobian._replace(left=jacobian.left * jax.nn.sigmoid(-track.level))
+        solve = jacobian.shifted(proximal).factor_square(quick=False)
+        drift = jax.jvp(
+            lambda level: relaxed(point.z, point.value, level)[1].residual,
+            (track.level,),
+            (jnp.ones_like(track.level),),
+        )[1]
+
+        # Lengths are relative to the size of the unknowns, so that the curve can go far quickly.
+        scale = system.units * (1 + largest(point.z / system.units))
+        tangent = jnp.append(-solve(drift) / scale, 1)
+        tangent *= jnp.where(jnp.dot(tangent, track.heading) < 0, -1, 1) / norm(tangent)
+
+        def predict(length: Array) -> tuple[Array, Array]:
+            return point.z + length * tangent[:-1] * scale, track.level + length * tangent[-1]
+
+        def correct(trial: _Trial) -> _Trial:
+            """One move back towards the curve, or a shorter prediction if that goes badly."""
+            predicted = predict(trial.length)
+            z, level = select(trial.corrections == 0, predicted, (trial.point.z, trial.level))
+            new = model.evaluate(z)
+            move = jnp.append(-solve(relaxed(z, new.value, level)[1].residual) / scale, 0)
+            move -= jnp.dot(move, tangent) * tangent
+            size = norm(move)
+            close = size <= 1e-3 * trial.length + eps**0.75
+            allowed = jnp.where(trial.corrections == 0, 0.3 * trial.length, trial.moved_by / 2)
+            failed = ~close & ~((size <= allowed) & (trial.corrections < 8))
+            onward = new._replace(z=z + move[:-1] * scale), level + move[-1]
+            return _Trial(
+                *select(close, (new, level), onward),
+                length=jnp.where(failed, trial.length / 2, trial.length),
+                corrections=jnp.where(failed, 0, trial.corrections + 1),
+                moved_by=size,
+                evaluations=trial.evaluations + 1,
+                done=close,
+            )
+
+        zero = jnp.int32(0)
+        start = _Trial(point, track.level, track.length, zero, track.length, zero, jnp.array(False))
+        trial = lax.while_loop(lambda t: ~t.done & (t.length > eps**0.5), correct, start)
+        length = jnp.minimum(jnp.where(trial.evaluations <= 5, 2, 1) * trial.length, 2)
+        new = select(trial.done, trial.point, point)
+        return Step(
+            new,
+            _Track(track.anchor, trial.level, tangent, length),
+            trial.evaluations,
+            stalled=~trial.done | (trial.level < 0.6 * jnp.log(eps)) | (trial.level > 50),
+        )

@@ -1,0 +1,145 @@
+"""Following the central path from inside the bounds, with Mehrotra's predictor and corrector."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlm.linalg.base import Jacobian, Operator
+from jaxlm.loop import Step
+from jaxlm.model import Model, Point
+from jaxlm.numerics import epsilon, largest, norm, pad_to
+from jaxlm.pytree import select
+from jaxlm.system import Box
+
+
+class _Pairs(NamedTuple):
+    """Distances to the bounds and their multipliers, scaled, with a row for each side."""
+
+    distance: Array
+    multiplier: Array
+
+
+class _Sides(NamedTuple):
+    """The scaled box, with a row for the lower bounds and one for the upper if there are any."""
+
+    sign: Array
+    bound: Array
+    present: Array
+    weight: Array
+    fixed: Array
+
+    @classmethod
+    def of(cls, model: Model) -> "_Sides":
+        assert model.row_sizes is not None
+        box: Box = model.system.box.scaled(1 / model.system.units, 1 / model.row_sizes)
+        bound = jnp.stack(box.bounds or [box.lower])
+        fixed = box.lower == box.upper
+        present = jnp.isfinite(bound) & ~fixed
+        sign = jnp.array([[1], [-1]], bound.dtype)[: len(bound)]
+        bound = jnp.where(jnp.isfinite(bound), bound, 0)
+        return cls(sign, bound, present, jnp.where(present, box.weight, 0), fixed)
+
+    def mean(self, values: Array) -> Array:
+        return jnp.sum(jnp.where(self.present, values, 0)) / jnp.maximum(self.present.sum(), 1)
+
+
+@dataclass(frozen=True)
+class Interior:
+    """Newton steps on G = Σ ±multiplier and distance∘multiplier = w + μ, as μ → 0.
+
+    This is the dependable way for monotone problems. A nonlinear G is only evaluated strictly
+    inside the bounds, provided the start is there.
+
+    Attributes:
+        spread: How far from their bounds the pairs begin, relative to the size of G.
+    """
+
+    spread: Array
+
+    def init(self, model: Model, point: Point, operator: Operator) -> _Pairs:
+        sides, k = _Sides.of(model), model.system.box.size
+        distance = sides.sign * ((point.z / model.system.units)[:k] - sides.bound)
+        level = self.spread * jnp.maximum(largest(point.residual), 1)
+        if model.system.matrix is not None:  # Then the distances need not match x at first.
+            distance = jnp.maximum(distance, level)
+        multiplier = jnp.minimum(level, level**2 / distance)
+        return _Pairs(
+            jnp.where(sides.present, distance, 1), jnp.where(sides.present, multiplier, 0)
+        )
+
+    def step(self, model: Model, point: Point, operator: Operator, pairs: _Pairs, k: Array) -> Step:
+        system, sides, sizes = model.system, _Sides.of(model), model.row_sizes
+        assert sizes is not None
+        n, units, eps = system.box.size, system.units, epsilon(point.z)
+        fixed = pad_to(sides.fixed, system.size, False)
+
+        def infeasibility(point: Point, pairs: _Pairs) -> tuple[Array, Array]:
+            gaps = sides.sign * ((point.z / units)[:n] - sides.bound)
+            rows = (point.value / sizes).at[:n].add(-jnp.sum(sides.sign * pairs.multiplier, 0))
+            rows = jnp.where(fixed, pad_to(gaps[0], system.size), rows)
+            return rows, jnp.where(sides.present, gaps - pairs.distance, 0)
+
+        def duality_gap(pairs: _Pairs) -> Array:
+            return sides.mean(jnp.abs(pairs.distance * pairs.multiplier - sides.weight))
+
+        def merit(point: Point, pairs: _Pairs) -> Array:
+            rows, gaps = infeasibility(point, pairs)
+            return norm(rows) + norm(gaps.ravel()) + duality_gap(pairs)
+
+        distance, multiplier = pairs
+        rows, gaps = infeasibility(point, pairs)
+        stiffness = pad_to(jnp.sum(multiplier / distance, 0), system.size)
+        regularised = system.size if system.aligned else n
+        stiffness = stiffness.at[:regularised].add(eps**0.75)
+        weights = jnp.where(fixed, 1, 1 / (1 + stiffness))
+        shift = jnp.where(fixed, 1, weights * stiffness) / units
+        jacobian = Jacobian(
+            operator, shift, jnp.where(fixed, 0, weights / sizes), jnp.ones_like(shift)
+        )
+        solve = jacobian.factor_square(quick=False)
+
+        def direction(products: Array) -> tuple[Array, _Pairs]:
+            """The step towards distance∘multiplier = products."""
+            pull = jnp.where(
+                sides.present, (products - multiplier * gaps) / distance - multiplier, 0
+            )
+            dz = solve(weights * (-rows).at[:n].add(jnp.sum(sides.sign * pull, 0)))
+            moved = jnp.where(sides.present, sides.sign * (dz / units)[:n], 0)
+            return dz, _Pairs(moved + gaps, pull - multiplier / distance * moved)
+
+        _, predictor = direction(sides.weight)
+        gap = duality_gap(pairs)
+        predicted = duality_gap(_along(pairs, predictor, _longest(pairs, predictor)))
+        centring = jnp.clip((predicted / gap) ** 3, 1e-4, 0.9) * gap
+        centring = jnp.where(gap > 0, centring, 0)
+        curvature = predictor.distance * predictor.multiplier
+        dz, corrector = direction(sides.weight + centring - curvature)
+
+        def shorten(state: tuple[Array, Array, Point, Array]) -> tuple[Array, Array, Point, Array]:
+            t, _, _, evaluations = state[0] / 2, *state[1:]
+            trial = model.evaluate(point.z + t * dz)
+            return t, merit(trial, _along(pairs, corrector, t)), trial, evaluations + 1
+
+        # The residual of an affine G falls with any step; a nonlinear one needs a line search.
+        ceiling = (2 if system.matrix is None else jnp.inf) * merit(point, pairs)
+        longest = 0.995 * _longest(pairs, corrector)
+        t, reached, trial, evaluations = lax.while_loop(
+            lambda state: ~(state[1] < ceiling) & (state[3] < 30),
+            shorten,
+            (2 * longest, jnp.full_like(gap, jnp.inf), point, jnp.int32(0)),
+        )
+        found = reached < ceiling
+        new, pairs = select(found, (trial, _along(pairs, corrector, t)), (point, pairs))
+        return Step(new, pairs, evaluations, stalled=~found | (gap < eps**2), progress=reached)
+
+
+def _along(pairs: _Pairs, direction: _Pairs, t: Array) -> _Pairs:
+    return _Pairs(*(old + t * change for old, change in zip(pairs, direction, strict=True)))
+
+
+def _longest(pairs: _Pairs, direction: _Pairs) -> Array:
+    """The largest t ≤ 1 that keeps the pairs non-negative."""
+    old, change = jnp.stack(pairs), jnp.stack(direction)
+    return jnp.min(jnp.where(change < 0, -old / change, 1), initial=1.0)

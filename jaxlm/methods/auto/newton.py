@@ -1,0 +1,89 @@
+"""The fast attempt: guarded, nearly undamped steps, several on each factorisation."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlm.accuracy import row_sizes
+from jaxlm.linalg.base import Jacobian, Operator
+from jaxlm.loop import Step
+from jaxlm.model import Model, Point
+from jaxlm.numerics import epsilon, norm, pad_to
+from jaxlm.pytree import replace, select
+
+_STEPS_PER_FACTORISATION = 6
+# A further step is tried while each cuts ‖F‖ by this factor.
+_WORTHWHILE = 0.5
+# The first step may raise ‖F‖ by this factor: a change of active set often does, and pays.
+_LEEWAY = 3.0
+_SHORTEST = 1e-3
+
+
+class _Run(NamedTuple):
+    point: Point
+    length: Array
+    taken: Array
+    evaluations: Array
+    done: Array
+
+
+@dataclass(frozen=True)
+class Newton:
+    """Steps from a square factorisation of a smoothed, slightly regularised Jacobian.
+
+    Attributes:
+        tol: The accuracy at which further steps on a factorisation are pointless.
+        quick: Whether the factorisation may be a rough one.
+    """
+
+    tol: Array | float
+    quick: bool
+
+    def init(self, model: Model, point: Point, operator: Operator) -> None:
+        return None
+
+    def step(self, given: Model, point: Point, operator: Operator, memory: None, k: Array) -> Step:
+        model, sizes = given, given.row_sizes
+        if given.system.matrix is None:  # Far from the start, its row sizes mean little.
+            sizes = row_sizes(given.system, point.value, operator)
+            model = replace(given, row_sizes=sizes)
+            point = model.point(point.z, point.value)
+        assert sizes is not None
+        target = self.tol / jnp.max(sizes, initial=1.0)
+        solve = _softened_jacobian(model, point, operator).factor_square(self.quick)
+        leeway = jnp.where(point.norm > 100 * epsilon(point.z) ** 0.5, _LEEWAY, 1)
+
+        def try_step(run: _Run) -> _Run:
+            trial = model.evaluate(run.point.z - run.length * solve(run.point.residual))
+            first, ratio = run.taken == 0, trial.norm / run.point.norm
+            accepted = ratio < jnp.where(first, leeway, 1)
+            taken, length = run.taken + accepted, jnp.where(accepted, 1, run.length / 3)
+            enough = (taken >= _STEPS_PER_FACTORISATION) | (trial.norm <= target)
+            fading = ~first & ~(ratio < _WORTHWHILE)
+            done = (accepted & enough) | fading | (length < _SHORTEST)
+            return _Run(
+                select(accepted, trial, run.point), length, taken, run.evaluations + 1, done
+            )
+
+        zero = jnp.int32(0)
+        start = _Run(point, jnp.ones_like(point.norm), zero, zero, jnp.array(False))
+        run = lax.while_loop(lambda run: ~run.done, try_step, start)
+        new = run.point if model is given else given.point(run.point.z, run.point.value)
+        return Step(new, None, run.evaluations, stalled=run.taken == 0)
+
+
+def _softened_jacobian(model: Model, point: Point, operator: Operator) -> Jacobian:
+    """The Jacobian with its kinks rounded off in proportion to the distance from a solution.
+
+    At w = 0 the exact one commits to an active set, and is singular for most wrong guesses.
+    """
+    system, k = model.system, model.system.box.size
+    if k == 0:
+        return model.jacobian(point, operator)
+    distance = jnp.minimum(norm(point.residual[:k]) / k**0.5, 1)
+    jacobian = model.smoothed(4 * distance**2).jacobian(point, operator)
+    regularised = system.size if system.convex else k
+    amount = 1e-4 * jnp.minimum(point.norm, 1) + epsilon(point.z) ** 0.75
+    return jacobian.shifted(pad_to(amount / system.units[:regularised], system.size))

@@ -1,0 +1,66 @@
+"""Tian, Yu and Yuan's method: one step and a nonmonotone, derivative-free line search."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linalg.base import Operator
+from jaxlm.loop import Step
+from jaxlm.methods.base import PublishedMethod
+from jaxlm.methods.steps import backtrack, power_damping
+from jaxlm.model import Model, Point
+from jaxlm.parameters import Number, parameter
+from jaxlm.reformulations.base import Reformulation
+from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
+
+
+class LineSearchLM(PublishedMethod):
+    """One LM step d with λ = θ‖F‖², taken whole if it cuts ‖F‖ by the factor σ.
+
+    Otherwise t shrinks until ½‖F(z + td)‖² ≤ C − γ‖td‖², where C is a weighted average of all
+    earlier values of ½‖F‖².
+
+    Args:
+        damping: θ in (0, 1).
+        contraction: σ in (0, 1).
+        backtrack: δ in (0, 1), which shortens t.
+        step_penalty: γ in (0, 1).
+        memory: η in [0, 1), the weight that C keeps on the past. At 0 the search is monotone.
+        reformulation: How complementarity becomes equations.
+
+    Example:
+        >>> problem, known = jaxlm.testproblems.random_wlcp(jax.random.key(0), n=10, m=5)
+        >>> print(jaxlm.solve(problem, method=jaxlm.LineSearchLM()).success)
+        True
+    """
+
+    damping: Number = parameter(1e-4, "(0, 1)")
+    contraction: Number = parameter(0.5, "(0, 1)")
+    backtrack: Number = parameter(0.8, "(0, 1)")
+    step_penalty: Number = parameter(0.01, "(0, 1)")
+    memory: Number = parameter(0.85, "[0, 1)")
+    reformulation: Reformulation = FischerBurmeister(tau=1.0, power=3)
+
+    def init(self, model: Model, point: Point, operator: Operator) -> tuple[Array, Array]:
+        return point.norm**2 / 2, jnp.ones_like(point.norm)
+
+    def step(
+        self, model: Model, point: Point, operator: Operator, memory: tuple[Array, Array], k: Array
+    ) -> Step:
+        average, weight = memory
+        damping = power_damping(self.damping, point.norm, 2)
+        d = -model.jacobian(point, operator).factor(damping)(point.residual)
+        trial = model.evaluate(point.z + d)
+        search = backtrack(
+            model,
+            point,
+            d,
+            trial,
+            self.backtrack,
+            bound=lambda t: 2 * (average - self.step_penalty * t**2 * jnp.dot(d, d)),
+            accept_at_once=trial.norm <= self.contraction * point.norm,
+        )
+        past = self.memory * weight
+        average = (past * average + search.point.norm**2 / 2) / (past + 1)
+        return Step(
+            search.point, (average, past + 1), 1 + search.evaluations, stalled=~search.found
+        )

@@ -1,0 +1,1 @@
+"""What users state: data, validation, and the system that stands for each problem."""

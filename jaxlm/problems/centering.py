@@ -1,0 +1,97 @@
+"""Quadratic programming with weighted centering."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linalg import coordinates
+from jaxlm.linalg.coordinates import Coordinates
+from jaxlm.linalg.saddle import SaddleBlocks
+from jaxlm.numerics import positive_or
+from jaxlm.problems.base import Problem, Variables, concatenated
+from jaxlm.problems.matrices import Data, MatrixProblem, gradient_size, row_norms
+from jaxlm.problems.wlcp import WLCP
+from jaxlm.pytree import assign
+from jaxlm.system import Box, System
+
+
+class CenteringQP(MatrixProblem):
+    """Minimise ½xᵀMx + fᵀx − Σ wᵢ log xᵢ subject to Ax = b and x ≥ 0.
+
+    The solution has s = Mx + f − Aᵀy ≥ 0 and x∘s = w.
+
+    Args:
+        M: Symmetric positive semidefinite, with shape (n, n).
+        f: Shape (n,).
+        A: Shape (m, n), or None if m = 0.
+        b: Shape (m,), or None if m = 0.
+        w: Non-negative weights: a scalar or shape (n,).
+
+    Example:
+        >>> problem = jaxlm.CenteringQP(np.zeros((2, 2)), [0, 0], [[1, 1]], [1], w=[1, 3])
+        >>> print(jaxlm.solve(problem).x.round(3))
+        [0.25 0.75]
+    """
+
+    M: Any
+    f: Array
+    A: Any
+    b: Array
+    w: Array
+
+    def __init__(self, M: Any, f: Any, A: Any, b: Any, w: Any = 0) -> None:
+        data = Data(M=M, f=f, A=A, b=b, w=w)
+        n = data.square_matrix("M")
+        data.finite_vector("f", n)
+        m, _ = data.matrix("A", None, n, " to go with M")
+        data.finite_vector("b", m)
+        data.weights("w", n)
+        assign(self, **data.fields())
+
+    def to_wlcp(self) -> WLCP:
+        """The same conditions with P = [A; M], Q = [0; −I], R = [0; −Aᵀ] and a = [b; −f]."""
+        m, n = self.A.shape[-2:]
+        if isinstance(self.M, Coordinates) or isinstance(self.A, Coordinates):
+            M, A = map(coordinates.as_coordinates, (self.M, self.A))
+            P: Any = coordinates.gather([(A, 0, 0), (M, m, 0)], (m + n, n))
+            Q: Any = coordinates.gather([(-coordinates.identity(n, M.dtype), m, 0)], (m + n, n))
+            R: Any = coordinates.gather([(-A.T, m, 0)], (m + n, m))
+        else:
+            P = _stack(self.A, self.M, rank=2)
+            Q = jnp.broadcast_to(-jnp.eye(m + n, n, -m, P.dtype), P.shape)
+            R = _stack(jnp.zeros((m, m), P.dtype), -jnp.swapaxes(self.A, -1, -2), rank=2)
+        return WLCP(P, Q, R, _stack(self.b, -self.f, rank=1), self.w)
+
+    def as_in_papers(self) -> Problem:
+        return self.to_wlcp()
+
+    def matrices(self) -> tuple[str, ...]:
+        return "M", "A"
+
+    def sizes(self) -> Variables:
+        return Variables(self.f.shape[-1], self.f.shape[-1], self.b.shape[-1])
+
+    def system(self) -> System:
+        matrix = SaddleBlocks.of(self.M, self.A)
+        offset = jnp.concatenate([self.f, -self.b])
+        y_units = gradient_size(self.M, self.f, self.w) / positive_or(row_norms(self.A), 1.0)
+        units = jnp.concatenate([jnp.ones_like(self.f), y_units])
+        return System(
+            lambda z: matrix.mv(z) + offset, Box(self.w), units, units.size, matrix, convex=True
+        )
+
+    def pack(self, variables: Variables) -> Array:
+        n, _, m = self.sizes()
+        return concatenated(self.f.dtype, (variables.x, n, 1.0), (variables.y, m, 0.0))
+
+    def unpack(self, unknowns: Array, value: Array) -> Variables:
+        n = self.f.size
+        return Variables(unknowns[:n], value[:n], unknowns[n:])
+
+
+def _stack(top: Array, bottom: Array, rank: int) -> Array:
+    """One matrix or vector above another, when only one of them may have batch axes."""
+    batch = jnp.broadcast_shapes(top.shape[:-rank], bottom.shape[:-rank])
+    parts = [jnp.broadcast_to(part, batch + part.shape[-rank:]) for part in (top, bottom)]
+    return jnp.concatenate(parts, axis=-rank)

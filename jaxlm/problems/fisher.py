@@ -1,0 +1,117 @@
+"""The linear Fisher market."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlm import inputs
+from jaxlm.linalg.coordinates import Pattern
+from jaxlm.linalg.saddle import SaddleBlocks
+from jaxlm.numerics import positive_or
+from jaxlm.problems.base import Problem, Variables, concatenated
+from jaxlm.problems.centering import CenteringQP
+from jaxlm.problems.matrices import Data, MatrixProblem
+from jaxlm.pytree import assign
+from jaxlm.solution import MarketSolution, Solution
+from jaxlm.system import Box, System
+
+
+class FisherMarket(MatrixProblem):
+    """Find prices at which every buyer spends a budget on best-value goods, and all goods sell.
+
+    These are the conditions of the Eisenberg–Gale program, max Σ budgetᵢ log uᵢ with
+    uᵢ = Σⱼ Uᵢⱼxᵢⱼ and Σᵢ xᵢⱼ = supplyⱼ. The solution has x = (uᵢ, xᵢⱼ) and y = (βᵢ, pⱼ), where βᵢ is
+    what a unit of utility costs buyer i, and adds `prices` and `allocation`.
+
+    Args:
+        utilities: U ≥ 0, with shape (buyers, goods). Every buyer must value some good.
+        budgets: Non-negative: a scalar or shape (buyers,).
+        supply: Positive: a scalar or shape (goods,).
+
+    Example:
+        >>> sol = jaxlm.solve(jaxlm.FisherMarket([[2, 1], [1, 2]], budgets=[3, 2]))
+        >>> print(sol.prices.round(2))
+        [3. 2.]
+    """
+
+    utilities: Array
+    budgets: Array
+    supply: Array
+
+    def __init__(self, utilities: Any, budgets: Any, supply: Any = 1) -> None:
+        if hasattr(utilities, "todense"):
+            utilities = inputs.as_array("utilities", utilities)
+        data = Data(utilities=utilities, budgets=budgets, supply=supply)
+        buyers, goods = data.matrix("utilities")
+        data.weights("budgets", buyers)
+        amounts = data.vector("supply", goods, scalar=True)
+        inputs.require(
+            "supply", amounts, 1, lambda a: (a > 0) & (a < np.inf), "finite and positive"
+        )
+        assign(self, **data.fields())
+        inputs.require_weights("utilities", self.utilities, 2)
+        rule = "positive somewhere in each buyer's row"
+        inputs.require("utilities", self.utilities.max(axis=-1), 1, lambda best: best > 0, rule)
+
+    def is_valid(self) -> Array:
+        wanting = jnp.all(jnp.any(self.utilities > 0, axis=1))
+        return wanting & jnp.all(self.utilities >= 0) & jnp.all(self.supply > 0)
+
+    def matrices(self) -> tuple[str, ...]:
+        return ("utilities",)
+
+    def sparsity(self, pattern: Pattern | None) -> tuple[Problem, Pattern | None]:
+        return self, super().sparsity(pattern)[1]  # The utilities are no block of G′.
+
+    def sizes(self) -> Variables:
+        buyers, goods = self.utilities.shape[-2:]
+        return Variables(buyers * (goods + 1), buyers * (goods + 1), buyers + goods)
+
+    def _constraints(self) -> tuple[Array, Array, Array]:
+        """A, b and w of the program as a `CenteringQP` with M = 0 and f = 0."""
+        (buyers, goods), dtype = self.utilities.shape, self.utilities.dtype
+        eye = jnp.eye(buyers, dtype=dtype)
+        gains = (eye[:, :, None] * self.utilities).reshape(buyers, -1)
+        sales = jnp.tile(jnp.eye(goods, dtype=dtype), buyers)
+        A = jnp.block([[-eye, gains], [jnp.zeros((goods, buyers), dtype), -sales]])
+        return A, jnp.pad(-self.supply, (buyers, 0)), jnp.pad(self.budgets, (0, buyers * goods))
+
+    def _equal_shares(self) -> Array:
+        """The unknowns if goods and money were split evenly: the start, and the units."""
+        buyers, goods = self.utilities.shape
+        share, money = self.supply / buyers, positive_or(jnp.sum(self.budgets), 1.0)
+        utility = self.utilities @ share
+        parts = (
+            utility,
+            jnp.tile(share, buyers),
+            money / buyers / utility,
+            money / goods / self.supply,
+        )
+        return jnp.concatenate(parts)
+
+    def as_in_papers(self) -> Problem:
+        A, b, w = self._constraints()
+        return CenteringQP(jnp.zeros((w.size, w.size), w.dtype), 0 * w, A, b, w).to_wlcp()
+
+    def system(self) -> System:
+        A, b, w = self._constraints()
+        matrix, offset = SaddleBlocks.of(None, A), jnp.pad(-b, (w.size, 0))
+        units = self._equal_shares()
+        return System(
+            lambda z: matrix.mv(z) + offset, Box(w), units, units.size, matrix, convex=True
+        )
+
+    def pack(self, variables: Variables) -> Array:
+        (n, _, m), default = self.sizes(), self._equal_shares()
+        x = default[:n] if variables.x is None else variables.x
+        y = default[n:] if variables.y is None else variables.y
+        return concatenated(default.dtype, (x, n, 0.0), (y, m, 0.0))
+
+    def unpack(self, unknowns: Array, value: Array) -> Variables:
+        n = self.sizes().x
+        return Variables(unknowns[:n], value[:n], unknowns[n:])
+
+    def solution(self, *fields: Any) -> Solution:
+        return MarketSolution(*fields, self.utilities.shape[0])  # type: ignore[call-arg]

@@ -1,0 +1,142 @@
+"""What the problems that are given by matrices share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlm import inputs
+from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, Pattern
+from jaxlm.numerics import positive_or
+from jaxlm.problems.base import Prepared, Problem, Variables, start_vectors
+from jaxlm.pytree import is_traced, replace
+
+
+class MatrixProblem(Problem):
+    """A problem whose fields are the matrices that `matrices` names, and vectors."""
+
+    def matrices(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    def sizes(self) -> Variables:
+        """The lengths of x, s and y; None for a part that a start does not use."""
+        raise NotImplementedError
+
+    def prepare(self, x0: Any, batch: bool) -> Prepared:
+        start = Variables() if x0 is None else start_vectors(x0, self.sizes())
+        given = [part for part in start if part is not None]
+        matrices, leaves = self.matrices(), jax.tree.leaves(self)
+        ranks = [
+            2 if name in matrices and not isinstance(getattr(self, name), Coordinates) else 1
+            for name in self.__dataclass_fields__  # type: ignore[attr-defined]
+        ]
+        arrays = [] if isinstance(x0, list | float) else given
+        return Prepared(self, start, ranks + [1] * len(given), inputs.precision(*leaves, *arrays))
+
+    def sparsity(self, pattern: Pattern | None) -> tuple[Problem, Pattern | None]:
+        if pattern is not None:
+            raise ValueError(
+                f"The pattern of a {type(self).__name__} comes from its matrices: pass them as "
+                "scipy.sparse matrices, and use Sparse() with no pattern."
+            )
+        return replace(
+            self, **{name: _sparse(getattr(self, name)) for name in self.matrices()}
+        ), None
+
+
+class Data:
+    """Reads a constructor's arguments into arrays of one precision and matching shapes."""
+
+    def __init__(self, **arguments: Any) -> None:
+        self._arguments = arguments
+        self._arrays: dict[str, Any] = {}
+        self._batches: dict[str, tuple[int, ...]] = {}
+
+    def matrix(
+        self, name: str, rows: int | None = None, columns: int | None = None, why: str = ""
+    ) -> tuple[int, int]:
+        """Read a matrix and return its shape. If it may be empty, None stands for that."""
+        value = self._arguments[name]
+        may_be_empty = columns == 0 or (rows is None and columns is not None)
+        array = (
+            np.zeros(0, int) if value is None and may_be_empty else inputs.as_matrix(name, value)
+        )
+        if may_be_empty and 0 in array.shape and array.ndim <= 2:
+            array = np.zeros((rows or 0, columns or 0), int)
+        elif array.ndim < 2:
+            array = array.reshape((-1, 1) if columns == 1 else (1, -1))
+        if rows not in (None, array.shape[-2]) or columns not in (None, array.shape[-1]):
+            expected = f"({'m' if rows is None else rows}, {columns})"
+            raise ValueError(f"{name} must have shape {expected}{why}, but has shape {array.shape}")
+        if columns is None and array.shape[-1] == 0:
+            raise ValueError(f"{name} must have at least one column, but has shape {array.shape}")
+        if isinstance(array, Coordinates):
+            inputs.require_finite(name, array.values, 1)
+        else:
+            inputs.require_finite(name, array, 2)
+        self._arrays[name], self._batches[name] = array, array.shape[:-2]
+        return array.shape[-2:]
+
+    def square_matrix(self, name: str) -> int:
+        rows, columns = self.matrix(name)
+        if rows != columns:
+            raise ValueError(f"{name} must be square, but has shape {self._arrays[name].shape}")
+        return rows
+
+    def vector(self, name: str, size: int, scalar: bool = False) -> Any:
+        """Read a vector and return it, for the caller to check its entries."""
+        value = self._arguments[name]
+        array = np.zeros(0, int) if value is None and size == 0 else inputs.as_array(name, value)
+        vector = self._arrays[name] = inputs.as_vector(name, array, size, scalar)
+        if array.ndim:
+            self._batches[name] = vector.shape[:-1]
+        return vector
+
+    def finite_vector(self, name: str, size: int) -> None:
+        inputs.require_finite(name, self.vector(name, size), 1)
+
+    def weights(self, name: str, size: int) -> None:
+        inputs.require_weights(name, self.vector(name, size, scalar=True))
+
+    def fields(self) -> dict[str, Any]:
+        """The arrays read so far, ready to be stored."""
+        batches = {name: batch for name, batch in self._batches.items() if batch not in ((), (1,))}
+        if len(set(batches.values())) > 1:
+            raise ValueError(f"The batch axes must agree, but their shapes are {batches}")
+        # Python numbers and lists have no precision of their own.
+        typed = [name for name, value in self._arguments.items() if hasattr(value, "shape")]
+        dtype = inputs.precision(*(self._arrays[name] for name in typed))
+
+        # If all else has a batch axis, scalars and empty arrays get it too, so `vmap` can map it.
+        real = {batch for name, batch in self._batches.items() if 0 not in self._arrays[name].shape}
+        common = real.pop() if len(real) == 1 else ()
+        fields = {}
+        for name, array in self._arrays.items():
+            filler = name not in self._batches or (0 in array.shape and not self._batches[name])
+            if common and filler:
+                xp = np if isinstance(array, np.ndarray) else jnp
+                array = xp.broadcast_to(array, common + array.shape)
+            fields[name] = jax.tree.map(lambda leaf: inputs.stored(leaf, dtype), array)
+        return fields
+
+
+def row_norms(matrix: AnyMatrix) -> Array:
+    return jnp.sqrt(matrix**2 @ jnp.ones(matrix.shape[1], matrix.dtype))
+
+
+def gradient_size(hessian: AnyMatrix, *vectors: Array) -> Array:
+    """The size of an entry of a quadratic's gradient, which sets the units of its multipliers."""
+    return positive_or(jnp.mean(row_norms(hessian) + sum(map(jnp.abs, vectors))), 1.0)
+
+
+def _sparse(matrix: Any) -> AnyMatrix:
+    """A concrete dense matrix without the entries that are zero in every instance."""
+    if isinstance(matrix, Coordinates) or is_traced(matrix):
+        return matrix
+    entries = np.asarray(matrix)
+    pattern = Pattern.of(np.any(entries != 0, axis=tuple(range(matrix.ndim - 2))))
+    return Coordinates(
+        inputs.stored(entries[..., pattern.rows, pattern.columns], matrix.dtype), pattern
+    )

@@ -1,0 +1,107 @@
+"""Nonlinear complementarity problems, on the orthant and on a box."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from jaxlm import inputs
+from jaxlm.problems.base import bounded_box
+from jaxlm.problems.functions import FunctionProblem, entry_vector
+from jaxlm.pytree import assign
+from jaxlm.system import Box, System
+
+
+class NCP(FunctionProblem):
+    """Find x, s ≥ 0 with s = fn(x, *args) and x∘s = w.
+
+    Args:
+        fn: A function written with `jax.numpy`, from shape (n,) to shape (n,).
+        args: Further arguments, as a tuple of pytrees.
+        w: Non-negative weights: a scalar or shape (n,). A vector makes `x0` optional.
+
+    Example:
+        >>> sol = jaxlm.solve(jaxlm.NCP(lambda x: jnp.exp(x) - jnp.array([2, 0.5])), np.ones(2))
+        >>> print(abs(sol.x).round(3))
+        [0.693 0.   ]
+    """
+
+    w: Any
+
+    square: ClassVar[bool] = True
+
+    def __init__(self, fn: Any, args: Any = (), w: Any = 0) -> None:
+        super().__init__(fn, args)
+        assign(self, w=_weights(w))
+
+    def default_start(self) -> Any:
+        return _ones_like_entries(self.w)
+
+    def fitted(self, shape: tuple[int, ...], batch: bool) -> dict[str, Array]:
+        return {"w": entry_vector("w", 0 if self.w is None else self.w, shape, batch)}
+
+    def system(self) -> System:
+        return System(self.evaluate, Box(self.w), self.units(), self.fn.rows)
+
+
+class MCP(FunctionProblem):
+    """Find x with x = clip(x − fn(x, *args), lower, upper).
+
+    So fn is zero between the bounds, non-negative at a lower one and non-positive at an upper one.
+
+    Args:
+        fn: A function written with `jax.numpy`, whose result is shaped like x.
+        lower: A scalar, or shaped like x, which makes `x0` optional. It may be infinite.
+        upper: Likewise. It may equal `lower`.
+        args: Further arguments, as a tuple of pytrees.
+        w: The weight of a logarithmic barrier, so that fn = w/(x − lower) − w/(upper − x). It
+            smooths the solution as a function of the data.
+
+    Example:
+        >>> problem = jaxlm.MCP(lambda x: x - jnp.array([-5, 1.5, 5]), lower=[1, 1, 1], upper=2)
+        >>> print(jaxlm.solve(problem).x.round(3))
+        [1.  1.5 2. ]
+    """
+
+    lower: Any
+    upper: Any
+    w: Any
+
+    square: ClassVar[bool] = True
+
+    def __init__(self, fn: Any, lower: Any, upper: Any, args: Any = (), *, w: Any = 0) -> None:
+        super().__init__(fn, args)
+        assign(self, lower=_entries("lower", lower), upper=_entries("upper", upper), w=_weights(w))
+        inputs.require_bounds(
+            inputs.as_array("lower", self.lower), inputs.as_array("upper", self.upper)
+        )
+
+    def default_start(self) -> Any:
+        return _ones_like_entries(self.lower, self.upper, self.w)
+
+    def fitted(self, shape: tuple[int, ...], batch: bool) -> dict[str, Array]:
+        fields = {"lower": self.lower, "upper": self.upper, "w": 0 if self.w is None else self.w}
+        return {name: entry_vector(name, value, shape, batch) for name, value in fields.items()}
+
+    def system(self) -> System:
+        box = bounded_box(self.lower, self.upper, self.w)
+        return System(self.evaluate, box, self.units(), self.fn.rows)
+
+
+def _entries(name: str, value: Any) -> Any:
+    """An array, except that a Python number stays one: it has no precision of its own."""
+    return float(value) if type(value) in (int, float) else inputs.as_array(name, value)
+
+
+def _weights(w: Any) -> Any:
+    """Checked weights, or None for a plain 0, which leaves `vmap` no scalar leaf to trip on."""
+    inputs.require_weights("w", inputs.as_array("w", w))
+    return None if type(w) in (int, float) and w == 0 else _entries("w", w)
+
+
+def _ones_like_entries(*arrays: Any) -> Any:
+    """Ones for each entry of the first vector among the arrays, or None if all are scalars."""
+    for shape in map(np.shape, arrays):
+        if shape:
+            return np.ones(shape[0] if shape[1:] == (1,) else shape[-1], int)
+    return None

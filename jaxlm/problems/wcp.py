@@ -1,0 +1,84 @@
+"""The weighted nonlinear complementarity problem."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlm import inputs
+from jaxlm.linalg.coordinates import Pattern
+from jaxlm.parameters import checked_count
+from jaxlm.problems.base import Prepared, Problem, Variables, start_variables, start_vectors
+from jaxlm.problems.functions import FunctionProblem, entry_vector
+from jaxlm.problems.tracing import Layout
+from jaxlm.problems.wlcp import pack_with_slack
+from jaxlm.pytree import assign, static
+from jaxlm.system import Box, System
+
+
+class WCP(FunctionProblem):
+    """Find x, s ≥ 0 and y with fn(x, s, y, *args) = 0 and x∘s = w.
+
+    Args:
+        fn: A function written with `jax.numpy`, from shapes (n,), (n,) and (m,) to n + m values.
+        w: Non-negative weights with shape (n,). A scalar will do if `x0` is given.
+        m: The length of y.
+        args: Further arguments, as a tuple of pytrees.
+
+    Example:
+        >>> sol = jaxlm.solve(jaxlm.WCP(lambda x, s, y: x**2 - s, w=[8.0]))
+        >>> print(sol.x.round(3), sol.s.round(3))
+        [2.] [4.]
+    """
+
+    w: Any
+    m: int = static()
+
+    def __init__(self, fn: Any, w: Any, m: int = 0, args: Any = ()) -> None:
+        super().__init__(fn, args)
+        weights = inputs.as_array("w", w)
+        inputs.require_weights("w", weights)
+        assign(self, w=w if type(w) is float else weights, m=checked_count("m", m, least=0))
+
+    def prepare(self, x0: Any, batch: bool) -> Prepared:
+        x = start_variables(x0).x
+        shapes = [np.shape(self.w), () if x is None else inputs.as_array("x0", x).shape]
+        lengths = [s[0] if s[1:] == (1,) and not batch else s[-1] for s in shapes if s]
+        if not lengths and x is None:
+            raise ValueError("WCP needs a start x0 or a vector w, to fix the number of unknowns")
+        n = lengths[0] if lengths and lengths[0] > 1 else max(lengths, default=1)
+        sizes = Variables(n, n, self.m)
+        start = start_vectors(x0, sizes)
+        given = jax.tree.leaves(start)
+        layout = Layout(jax.tree.structure((0, 0, 0)), tuple((size,) for size in sizes))
+        problem, ranks = self.traced(
+            layout, given, batch, {"w": entry_vector("w", self.w, (n,), batch)}
+        )
+        if problem.fn.rows != n + self.m:
+            raise ValueError(
+                f"fn must return n + m = {n} + {self.m} values, but returned {problem.fn.rows}"
+            )
+        return Prepared(problem, start, ranks + [1] * len(given), problem.fn.dtype)
+
+    def system(self) -> System:
+        n, units = self.w.size, self.units()
+
+        def fn(z: Array) -> Array:
+            return jnp.concatenate([z[n : 2 * n], self.evaluate(z)])
+
+        return System(fn, Box(self.w), units, units.size, aligned=False)
+
+    def pack(self, variables: Variables) -> Array:
+        return pack_with_slack(
+            variables, Variables(self.w.size, self.w.size, self.m), self.fn.dtype
+        )
+
+    def sparsity(self, pattern: Pattern | None) -> tuple[Problem, Pattern | None]:
+        _, pattern = super().sparsity(pattern)
+        assert pattern is not None
+        n = self.w.shape[-1]
+        rows = np.concatenate([np.arange(n), pattern.rows + n])
+        columns = np.concatenate([np.arange(n, 2 * n), pattern.columns])
+        return self, Pattern(rows, columns, (pattern.shape[1],) * 2)

@@ -1,0 +1,1 @@
+"""Complementarity as equations."""

@@ -1,0 +1,57 @@
+"""What a reformulation provides, and how a function of one pair extends to a box."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.parameters import Tunable
+from jaxlm.system import Box
+
+
+class Reformulation(Tunable):
+    """Turns complementarity into equations, entry by entry, in a variable u of its choice."""
+
+    def position(self, u: Array, box: Box) -> Array:
+        """The x that u stands for."""
+        return u
+
+    def variable(self, x: Array, value: Array | None, box: Box) -> Array:
+        """The u to start from, given x and perhaps G(x)."""
+        return x
+
+    def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
+        """Zero exactly where `position(u)` and `value` are complementary, if `smoothing` is 0."""
+        raise NotImplementedError
+
+
+def on_box(
+    phi: Callable[[Array, Array, Array], Array],
+    x: Array,
+    value: Array,
+    box: Box,
+    leans_low: Callable[[Array], Array],
+) -> Array:
+    """Extend φ(a, b, w), which vanishes where a, b ≥ 0 and ab = w, to any bounds.
+
+    Each entry is paired with one of its bounds, the lower where `leans_low(midpoint)`. The
+    barrier term of the other, far bound is moved into b, so every φ has the same roots.
+    """
+    if box.bounds is None:
+        return phi(x, value, box.weight)
+    has_lower, has_upper = jnp.isfinite(box.lower), jnp.isfinite(box.upper)
+    lower, upper = jnp.where(has_lower, box.lower, 0), jnp.where(has_upper, box.upper, 0)
+    fixed = box.lower == box.upper
+    both = has_lower & has_upper & ~fixed
+
+    low = jnp.where(both, leans_low((lower + upper) / 2), has_lower)
+    sign = jnp.where(low, 1, -1)
+    near = jnp.where(low, x - lower, upper - x)
+    far = jnp.where(both, jnp.where(low, upper - x, x - lower), 1)
+    radius = jnp.where(both, (upper - lower) / 2, 1)
+    far_barrier = jnp.where(both, box.weight / jnp.maximum(far, radius), 0)
+
+    paired = phi(near, sign * value + far_barrier, box.weight)
+    zero = jnp.zeros_like(far)
+    paired = jnp.where(far < 0, jnp.maximum(paired, -phi(far, zero, zero)), paired)
+    return jnp.where(fixed, x - lower, jnp.where(has_lower | has_upper, sign * paired, value))

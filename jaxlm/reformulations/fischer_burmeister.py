@@ -1,0 +1,49 @@
+"""The weighted Fischer–Burmeister family."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.numerics import safe_sqrt
+from jaxlm.parameters import Number, count, parameter
+from jaxlm.reformulations.base import Reformulation, on_box
+from jaxlm.system import Box
+
+
+class FischerBurmeister(Reformulation):
+    """φ(a, b) = (a + b)^q − (a² + b² + (τ − 2)ab + (4 − τ)w)^(q/2), applied to each pair.
+
+    Args:
+        tau: τ in [0, 4). Tian, Yu and Yuan's parameter t is τ = 2 − 2t.
+        power: The odd exponent q. From 3 on φ is smooth, but flat at a = b = 0.
+
+    Example:
+        >>> method = jaxlm.TwoStepLM(reformulation=jaxlm.FischerBurmeister(tau=0, power=1))
+        >>> print(jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0], w=1), method=method).x.round(3))
+        [1.]
+    """
+
+    tau: Number = parameter(2.0, "[0, 4)")
+    power: int = count(1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.power % 2 == 0:
+            raise ValueError(f"power must be odd, but is {self.power}")
+
+    def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
+        box = box._replace(weight=box.weight + smoothing)
+        # Changing bound where G changes sign keeps the residual continuous for every τ.
+        return on_box(self._phi, u, value, box, lambda _: value >= 0)
+
+    def _phi(self, a: Array, b: Array, w: Array) -> Array:
+        total, root, first = fischer_burmeister(a, b, w, self.tau)
+        return first * sum(total**k * root ** (self.power - 1 - k) for k in range(self.power))
+
+
+def fischer_burmeister(a: Array, b: Array, w: Array, tau: Number) -> tuple[Array, Array, Array]:
+    """Return a + b, the square root, and their difference φ at power 1."""
+    total = a + b
+    root = safe_sqrt((a - b) ** 2 + tau * a * b + (4 - tau) * w)
+    cancels = total > 0
+    quotient = (4 - tau) * (a * b - w) / jnp.where(cancels, total + root, 1)
+    return total, root, jnp.where(cancels, quotient, total - root)

@@ -1,0 +1,125 @@
+"""One instance from start to `Solution`: the two stages that `batch` schedules."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.batch import Stages
+from jaxlm.linalg.base import LinearSolver
+from jaxlm.loop import Candidate, Job, Work, no_work
+from jaxlm.methods.base import Method
+from jaxlm.numerics import largest, pad_to
+from jaxlm.problems.base import Problem, Variables
+from jaxlm.pytree import Node, cast, replace, static
+from jaxlm.solution import History, Solution, Status
+from jaxlm.system import System
+
+
+class Task(Node):
+    """The arguments of a solve, checked and reduced to arrays.
+
+    Attributes:
+        added_weight: An amount by which the problem's weights are raised.
+    """
+
+    problem: Problem
+    start: Variables
+    method: Method
+    linear_solver: LinearSolver
+    tol: Any
+    gradient_smoothing: Any
+    added_weight: Any
+    max_steps: int = static()
+    history: bool = static()
+    dtype: Any = static()
+
+    def system(self, problem: Problem) -> System:
+        system = problem.system()
+        if self.added_weight is None:
+            return system
+        return replace(
+            system, box=system.box._replace(weight=system.box.weight + self.added_weight)
+        )
+
+
+class _Instance:
+    """A task, set up inside a trace."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task = cast(task, task.dtype)
+        self.form = task.problem.as_in_papers() if task.method.published else task.problem
+        self.system = system = task.system(self.form)
+        given = self.form.pack(task.start)
+        self.valid = (system.box.is_valid() & task.problem.is_valid() & task.method.is_valid()) & (
+            largest(given) < jnp.inf
+        )
+        if task.tol is not None:
+            self.valid &= task.tol >= 0
+        start = task.method.start(system, jnp.nan_to_num(given, posinf=0, neginf=0))
+        self.job = Job(system, task.linear_solver, start, task.tol, task.max_steps)
+
+    def warm_value(self) -> Array | None:
+        """G at the start as an earlier solution had it, on the paired rows."""
+        if self.task.start.s is None:
+            return None
+        s = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(self.task.start.s)])
+        return pad_to(s.astype(self.task.dtype), self.system.size)
+
+    def status(self, best: Candidate, work: Work) -> Array:
+        job = self.job
+        success = best.solved if job.tol is None else best.residual <= job.tol
+        finite = best.error < jnp.inf
+        invalid = ~self.valid | (~finite & self.task.problem.has_nan_data())
+        cases = [invalid, success, ~finite, work.steps >= job.max_steps]
+        codes = [Status.INVALID_DATA, Status.SOLVED, Status.NON_FINITE, Status.STEP_LIMIT]
+        status = jnp.int32(Status.STALLED)
+        for case, code in zip(cases[::-1], codes[::-1], strict=True):
+            status = jnp.where(case, jnp.int32(code), status)
+        return status
+
+    def solution(self, best: Candidate, work: Work) -> Solution:
+        status = self.status(best, work)
+        variables = self.form.unpack(best.x, jnp.nan_to_num(best.value))
+        residual = jnp.where(status == Status.INVALID_DATA, jnp.inf, best.residual)
+        history = None if work.history is None else History(work.history)
+        verdict = status == Status.SOLVED, status, residual
+        return self.task.problem.solution(*variables, *verdict, work.steps, work.stats, history)
+
+
+def _attempt(task: Task) -> tuple[Solution, Array]:
+    instance = _Instance(task)
+    work = no_work(task.max_steps + 1 if task.history else None, task.dtype)
+    # An invalid instance takes no step, so that it does not hold up its chunk.
+    job = replace(instance.job, max_steps=jnp.where(instance.valid, task.max_steps, 0))
+    best, _, work = task.method.run(job, instance.warm_value(), work)
+    solution = instance.solution(best, work)
+
+    # From a start where G is not finite, only bounds tell which way to go.
+    hopeless = (solution.status == Status.NON_FINITE) & (instance.system.box.size == 0)
+    hopeless |= solution.status == Status.INVALID_DATA
+    if task.tol is not None:
+        hopeless |= solution.status == Status.STEP_LIMIT
+    return solution, ~solution.success & ~hopeless
+
+
+def _rescue(task: Task, solution: Solution) -> Solution:
+    instance = _Instance(task)
+    job, x = instance.job, instance.form.pack(Variables(solution.x, solution.s, solution.y))
+    best = job.candidate(x, job.system.fn(x), job.linearize(x))._replace(solved=jnp.array(False))
+    history = solution.history and solution.history.norm
+    return instance.solution(
+        *task.method.rescue(job, best, Work(solution.steps, solution.stats, history))
+    )
+
+
+def footprint(task: Task) -> tuple[int, int]:
+    """The rows and columns of an instance's Jacobian, without the rows that a step eliminates."""
+    task = cast(task, task.dtype)
+    system = task.problem.system()
+    eliminated = 0 if system.matrix is None else system.matrix.eliminated
+    return system.rows - eliminated, system.size - eliminated
+
+
+SOLVE = Stages(_attempt, _rescue, footprint)
