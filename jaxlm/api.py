@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlm.batch import Batch, run_one
+from jaxlm.compiling import at_top_level
 from jaxlm.derivative import differentiable_solve
 from jaxlm.devices import solve_in_slabs, solve_on_mesh
 from jaxlm.linalg.base import LinearSolver
@@ -18,7 +19,6 @@ from jaxlm.methods.base import Method
 from jaxlm.parameters import Interval, Number, checked_count, checked_number
 from jaxlm.problems.base import Problem
 from jaxlm.problems.functions import SHARED_ADVICE
-from jaxlm.pytree import is_traced
 from jaxlm.solution import FLOAT32_ADVICE, Solution
 from jaxlm.task import SOLVE, Task
 
@@ -76,7 +76,7 @@ def solve(
                 f"solve takes one instance, but {_describe(task, lengths)}. Use solve_batch."
             )
         task = structure.unflatten(leaves)
-    return differentiable_solve(None, task) if is_traced(leaves) else run_one(SOLVE, task)
+    return run_one(SOLVE, task) if at_top_level() else differentiable_solve(None, task)
 
 
 def solve_batch(

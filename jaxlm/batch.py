@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlm.compiling import Jitted, at_top_level, jitted
 from jaxlm.linalg import tiny
-from jaxlm.pytree import is_traced
 
 # Matrix entries in a chunk: what stays in a CPU's cache, and what suits an accelerator's memory.
-_CPU_CHUNK_ENTRIES, _ACCELERATOR_CHUNK_ENTRIES = 10_000, 2**26
-_CPU_MAX_CHUNK = 64
+_CPU_CHUNK_ENTRIES, _ACCELERATOR_CHUNK_ENTRIES = 20_000, 2**26
+_CPU_MAX_CHUNK = 128
 # Instances with more data than this keep all cores busy through BLAS.
 _THREADED_INSTANCE_BYTES = 2**21
 
@@ -38,19 +38,8 @@ class Stages:
         second: Callable[[Any, Any], Any],
         footprint: Callable[[Any], tuple[int, int]],
     ) -> None:
-        self.first, self.second = (jax.jit(_full_precision(fn)) for fn in (first, second))
+        self.first, self.second = Jitted(first), Jitted(second)
         self.footprint = footprint
-
-
-def _full_precision(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """Ask for true float32 products, where NVIDIA cards would use TF32."""
-
-    @functools.wraps(fn)
-    def wrapped(*args: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return fn(*args)
-
-    return wrapped
 
 
 class Batch(NamedTuple):
@@ -72,21 +61,18 @@ class Batch(NamedTuple):
 
 
 def run_one(stages: Stages, inputs: Any, chunk_size: int | None = None) -> Any:
-    if is_traced(inputs):
+    if not at_top_level():
         return _vmappable(stages, chunk_size)(inputs)
-    return _both_stages(stages, inputs)
-
-
-def _both_stages(stages: Stages, inputs: Any) -> Any:
-    result, pending = stages.first(inputs)
-    if isinstance(pending, jax.core.Tracer):
-        return lax.cond(pending, stages.second, lambda _, result: result, inputs, result)
+    result, pending = stages.first.top_level(inputs)
     return stages.second(inputs, result) if np.asarray(pending) else result
 
 
 @functools.cache
 def _vmappable(stages: Stages, chunk_size: int | None) -> Callable[[Any], Any]:
-    one = jax.custom_batching.custom_vmap(lambda inputs: _both_stages(stages, inputs))
+    @jax.custom_batching.custom_vmap
+    def one(inputs: Any) -> Any:
+        result, pending = stages.first(inputs)
+        return lax.cond(pending, stages.second, lambda _, result: result, inputs, result)
 
     @one.def_vmap
     def many(size: int, mapped: list[Any], inputs: Any) -> tuple[Any, Any]:
@@ -104,7 +90,7 @@ def run_many(stages: Stages, inputs: Any, batch: Batch) -> Any:
         result, pending = _first_stage(stages, batch, batch.size, inputs, 0)
     else:
         result, pending = _first_stage_in_threads(stages, batch, workers, inputs)
-    if is_traced(pending) or np.any(np.asarray(pending)):
+    if not at_top_level() or np.any(np.asarray(pending)):
         return _second_stage(stages, batch, inputs, result, pending)
     return result
 
@@ -139,7 +125,7 @@ def _in_chunk(fn: Callable[..., Any], axes: Sequence[Any], size: int) -> Callabl
     return alone
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@jitted(0, 1, 2)
 def _first_stage(stages: Stages, batch: Batch, count: int, inputs: Any, offset: Array) -> Any:
     """The first stage on `count` instances from `offset` on."""
     size = min(_chunk_size(stages, batch, inputs), count)
@@ -167,38 +153,34 @@ def _without_overlap(pieces: Array, count: int) -> Array:
     return jnp.concatenate([rows[:-size], rows[len(rows) - size + len(rows) - count :]])
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jitted(1)
 def joined(pieces: list[Any], count: int) -> Any:
     """The results of the pieces that `starts` laid out, as one batch."""
     return jax.tree.map(lambda *arrays: _without_overlap(jnp.stack(arrays), count), *pieces)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jitted(0, 1)
 def _second_stage(stages: Stages, batch: Batch, inputs: Any, result: Any, pending: Array) -> Any:
     """The second stage on the pending instances. With none, the loop does not run at all."""
     size = 1 if _on_cpu() else min(_chunk_size(stages, batch, inputs), batch.size, 256)
     run = _in_chunk(stages.second, [batch.axes(inputs), 0], size)
 
-    def improve(state: tuple[Any, Array]) -> tuple[Any, Array]:
-        result, pending = state
-        flags, picks = (
-            lax.top_k(pending.astype(jnp.int8), size)
-            if size > 1
-            else (1, jnp.argmax(pending)[None])
-        )
-        picks = jnp.where(flags, picks, picks[0])  # A short chunk repeats its first instance.
+    count = jnp.sum(pending, dtype=jnp.int32)
+    (queue,) = jnp.nonzero(pending, size=batch.size)
+
+    # Reading from `result` and writing to `improved` lets XLA update in place.
+    def improve(turn: Array, improved: Any) -> Any:
+        picks = queue[jnp.minimum(turn * size + jnp.arange(size), count - 1)]
         old = jax.tree.map(lambda array: array[picks], result)
         new = run(batch.take(inputs, lambda leaf: leaf[picks]), old)
-        return jax.tree.map(lambda a, b: a.at[picks].set(b), result, new), pending.at[picks].set(
-            False
-        )
+        return jax.tree.map(lambda array, rows: array.at[picks].set(rows), improved, new)
 
-    return lax.while_loop(lambda state: jnp.any(state[1]), improve, (result, pending))[0]
+    return lax.fori_loop(jnp.int32(0), (count + size - 1) // size, improve, result)
 
 
 def _worker_count(inputs: Any, batch: Batch) -> int:
     """XLA runs a loop of small kernels on one core, so the host gives each core a share."""
-    if batch.size < 16 or not _on_cpu() or is_traced(inputs) or is_traced(lax.iota(bool_, 1)):
+    if batch.size < 16 or not _on_cpu() or not at_top_level():
         return 1
     leaves = jax.tree.leaves(inputs)
     sizes = [
@@ -211,15 +193,12 @@ def _worker_count(inputs: Any, batch: Batch) -> int:
     return min(cores or 1, batch.size // 8)
 
 
-bool_ = np.int32
-
-
 def _first_stage_in_threads(stages: Stages, batch: Batch, workers: int, inputs: Any) -> Any:
     count = -(-batch.size // workers)
     inputs = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, inputs)
     first, *others = starts(batch.size, count).astype(np.int32)
     # JAX's settings are local to a thread, so the workers get code that is already compiled.
-    compiled = _first_stage.trace(stages, batch, count, inputs, first).lower().compile()
+    compiled = _first_stage.top_level.trace(stages, batch, count, inputs, first).lower().compile()
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def share(offset: Array) -> Any:

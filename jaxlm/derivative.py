@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxlm.accuracy import default_tolerance, row_sizes
 from jaxlm.batch import Batch, Stages, run_many, run_one
+from jaxlm.compiling import jitted
 from jaxlm.linalg.base import Jacobian, LinearSolver, Solve
 from jaxlm.model import Model
 from jaxlm.numerics import epsilon, largest, norm, pad_to, positive_or
@@ -59,14 +60,13 @@ def _zero_tangent(array: Array) -> Any:
     return jnp.zeros_like(array) if is_float(array) else np.zeros(array.shape, jax.dtypes.float0)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jitted(0)
 def _tangents(batch: Batch | None, task: Task, moving: dict[int, Array], *point: Any) -> Variables:
-    with jax.default_matmul_precision("highest"):
-        if batch is None:
-            return _tangent(None, task, moving, *point)
-        moving_axes = {i: 0 if batch.mapped[i] else None for i in moving}
-        one = functools.partial(_tangent, batch.chunk_size)
-        return jax.vmap(one, (batch.axes(task), moving_axes, 0, 0))(task, moving, *point)
+    if batch is None:
+        return _tangent(None, task, moving, *point)
+    moving_axes = {i: 0 if batch.mapped[i] else None for i in moving}
+    one = functools.partial(_tangent, batch.chunk_size)
+    return jax.vmap(one, (batch.axes(task), moving_axes, 0, 0))(task, moving, *point)
 
 
 def _tangent(

@@ -12,15 +12,15 @@ from tqdm.auto import tqdm
 
 from jaxlm import inputs
 from jaxlm.batch import Batch, joined, starts
+from jaxlm.compiling import at_top_level, jitted
 from jaxlm.derivative import differentiable_solve
-from jaxlm.pytree import is_traced
 from jaxlm.solution import Solution
 from jaxlm.task import Task
 
 _PROGRESS_UPDATES = 20
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jitted(0, 1)
 def solve_on_mesh(mesh: Mesh, batch: Batch, task: Task) -> Solution:
     """Each device solves its share on its own: nothing is communicated within the iteration."""
     share = -(-batch.size // mesh.size)
@@ -45,7 +45,7 @@ def solve_in_slabs(
     mapped = [leaf for leaf, m in zip(jax.tree.leaves(task), batch.mapped, strict=True) if m]
     on_host = sum(leaf.nbytes for leaf in mapped if isinstance(leaf, np.ndarray))
     slabs = max(-(-on_host // inputs.HOST_BYTES), _PROGRESS_UPDATES if progress else 1)
-    if slabs == 1 or batch.size == 0 or is_traced(task):
+    if slabs == 1 or batch.size == 0 or not at_top_level():
         return solve(batch, task)
 
     size = min(max(-(-batch.size // slabs), batch.chunk_size or 1), batch.size)

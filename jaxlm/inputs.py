@@ -1,5 +1,6 @@
 """Reading data as people have it: lists, integers, NumPy, pandas, SciPy and MATLAB shapes."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +22,8 @@ _DENSE_ENTRIES = 4_000_000
 
 def as_array(name: str, value: Any) -> Any:
     """A real JAX or NumPy array with the value's own shape and dtype."""
+    if isinstance(value, jax.Array) and is_float(value):
+        return value
     if scipy.sparse.issparse(value):
         value = value.toarray()
     elif isinstance(value, BCOO):
@@ -83,6 +86,8 @@ def as_pattern(name: str, value: Any) -> Pattern:
 
 def as_tree(name: str, tree: Any) -> Any:
     """Make arrays of the tables and the lists of numbers in a pytree, and leave the rest."""
+    if type(tree) is float or (isinstance(tree, jax.Array) and is_float(tree)):
+        return tree
 
     def is_table(node: Any) -> bool:
         if not isinstance(node, list) or not node:
@@ -104,21 +109,28 @@ def as_tree(name: str, tree: Any) -> Any:
 
 def precision(*values: Any) -> np.dtype:
     """The widest float dtype among the arrays, at least float32; JAX's default if there is none."""
-    sizes = [
-        value.dtype.itemsize
-        for value in values
-        if hasattr(value, "dtype") and not getattr(value, "weak_type", False) and is_float(value)
-    ]
-    return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) > 4 else np.float32)
+    kinds = {value.dtype for value in values if _has_precision(value)}
+    return jax.dtypes.canonicalize_dtype(_widest(frozenset(kinds)))
+
+
+def _has_precision(value: Any) -> bool:
+    return hasattr(value, "dtype") and not getattr(value, "weak_type", False)
+
+
+@functools.cache
+def _widest(dtypes: frozenset[Any]) -> type:
+    sizes = [dtype.itemsize for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    return np.float64 if max(sizes, default=8) > 4 else np.float32
 
 
 def require(name: str, array: Any, rank: int, holds: Callable[[Any], Any], expected: str) -> None:
     """Raise if a concrete array breaks a rule in every instance. The others get a status."""
-    if is_traced(array) or array.size == 0:
+    if isinstance(array, jax.core.Tracer) or array.size == 0:
         return
-    instances = np.asarray(array).reshape(-1, *array.shape[max(array.ndim - rank, 0) :])
-    if not any(np.all(holds(instance)) for instance in instances):
-        culprit = instances[0][~holds(instances[0])].flat[0]
+    array = np.asarray(array)
+    instances = array.reshape(-1, *array.shape[max(array.ndim - rank, 0) :])
+    if not holds(instances[0]).all() and not any(holds(other).all() for other in instances):
+        culprit = np.extract(~holds(instances[0]), instances[0])[0]
         raise ValueError(f"{name} must be {expected}, but contains {culprit}")
 
 

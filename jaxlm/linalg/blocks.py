@@ -1,6 +1,7 @@
 """The constant Jacobian of a matrix problem, kept as the blocks that the user gave."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg import coordinates
-from jaxlm.linalg.coordinates import Coordinates
+from jaxlm.linalg.coordinates import Coordinates, squared_row_norms
 from jaxlm.linalg.dense import Explicit
 from jaxlm.pytree import replace, static
+
+_Product = Callable[[Any, Array], Array]
 
 
 class Blocks(Explicit):
@@ -37,10 +40,18 @@ class Blocks(Explicit):
         return 0
 
     def mv(self, v: Array) -> Array:
+        return self._sum_rows(v, jnp.multiply, lambda block, part: block @ part)
+
+    def row_norms(self, column_scale: Array) -> Array:
+        squares = self._sum_rows(column_scale, lambda c, v: (c * v) ** 2, squared_row_norms)
+        return jnp.sqrt(squares)
+
+    def _sum_rows(self, v: Array, of_scalar: _Product, of_matrix: _Product) -> Array:
+        """Apply a product to each block and its part of v, and add up along the block rows."""
         parts = split(v, self.widths)
         rows = [jnp.zeros(height, v.dtype) for height in self.heights]
         for (i, j), block in self.blocks.items():
-            rows[i] += block * parts[j] if block.ndim == 0 else block @ parts[j]
+            rows[i] += (of_scalar if block.ndim == 0 else of_matrix)(block, parts[j])
         return jnp.concatenate(rows)
 
     def rmv(self, v: Array) -> Array:

@@ -111,6 +111,13 @@ def as_dense(matrix: AnyMatrix) -> Array:
     return matrix.todense() if isinstance(matrix, Coordinates) else matrix
 
 
+def squared_row_norms(matrix: AnyMatrix, column_scale: Array) -> Array:
+    """For a dense matrix this is one pass; a product would write its squares out first."""
+    if isinstance(matrix, Coordinates):
+        return matrix**2 @ column_scale**2
+    return jnp.sum((matrix * column_scale) ** 2, axis=1)
+
+
 def as_coordinates(matrix: AnyMatrix) -> Coordinates:
     """A dense matrix becomes one with a full pattern."""
     if isinstance(matrix, Coordinates):

@@ -7,12 +7,12 @@ from jaxlm.linalg import lapack, tiny
 from jaxlm.linalg.base import Solve
 
 # From this order on, single-precision factors save more than the extra steps they need.
-SINGLE_PRECISION_ORDER = 96
+_SINGLE_PRECISION_ORDER = 96
 
 
 def factor_dtype(matrix: Array, quick: bool) -> jnp.dtype:
     """The precision in which to factor a well-scaled matrix."""
-    single = quick and len(matrix) >= SINGLE_PRECISION_ORDER
+    single = quick and len(matrix) >= _SINGLE_PRECISION_ORDER
     return jnp.dtype(jnp.float32) if single else matrix.dtype
 
 
@@ -25,9 +25,8 @@ def general(matrix: Array, quick: bool) -> Solve:
 
     def solve(rhs: Array) -> Array:
         half = lapack.solve_triangular(packed, rhs.astype(packed.dtype), lower=True)
-        permuted = lapack.solve_triangular(packed, half, lower=False, unit=True)
-        solution = jnp.zeros_like(rhs).at[order]
-        return solution.set(permuted.astype(rhs.dtype), unique_indices=True)
+        permuted = lapack.solve_triangular(packed, half, lower=False, unit=True).astype(rhs.dtype)
+        return jnp.zeros_like(rhs).at[order].set(permuted, unique_indices=True)
 
     return solve
 

@@ -27,26 +27,27 @@ def _invert_lanes(matrices: Array) -> Array:
     order, _, lanes = matrices.shape
     index = jnp.arange(order, dtype=jnp.int32)[:, None]
 
-    def find_pivot(work: Array, k: Array | int, turns: Array) -> tuple[Array, Array, Array]:
+    def find_pivot(work: Array, k: Array | int, turns: Array) -> tuple[Array, Array]:
+        # Magnitudes order like their bits. With the row in the last four, one `max` finds both.
         column = lax.dynamic_index_in_dim(work, k, 1, keepdims=False)
-        pivot = lax.argmax(jnp.where(turns < 0, jnp.abs(column), -1), 0, jnp.int32)
-        row = _take(work, pivot[None, None], 0)[0]
-        row = jnp.where(index == k, 1, row) / lax.dynamic_index_in_dim(row, k, keepdims=False)
-        return column, pivot, row
+        bits = lax.bitcast_convert_type(jnp.abs(column).astype(jnp.float32), jnp.int32)
+        keys = jnp.where(turns < 0, bits & -MAX_ORDER | index, -1)
+        return column, jnp.max(keys, axis=0) & (MAX_ORDER - 1)
 
     # The pivot is found a step ahead: carrying it stops XLA from recomputing it for each entry.
     def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        work, turns, pivots, column, pivot, row = state
+        work, turns, pivots, column, pivot = state
         chosen, current = index == pivot, index == k
-        reduced = jnp.where(current, 0, work) - column[:, None] * row
-        work = jnp.where(chosen[:, None], row, reduced)
+        row = _take(work, pivot[None, None], 0)[0]
+        row = jnp.where(current, 1, row) * (1 / lax.dynamic_index_in_dim(row, k, keepdims=False))
+        work = jnp.where(chosen[:, None], row, jnp.where(current, 0, work) - column[:, None] * row)
         turns, pivots = jnp.where(chosen, k, turns), jnp.where(current, pivot, pivots)
         return work, turns, pivots, *find_pivot(work, k + 1, turns)
 
     unused = jnp.full((order, lanes), -1, jnp.int32)
     start = matrices, unused, unused, *find_pivot(matrices, 0, unused)
     work, turns, pivots, *_ = lax.fori_loop(jnp.int32(0), jnp.int32(order), eliminate, start)
-    return _take(_take(work, pivots[:, None], 0), jnp.maximum(turns, 0)[None], 1)
+    return _take(_take(work, pivots[:, None], 0), turns[None], 1)
 
 
 def _take(array: Array, indices: Array, axis: int) -> Array:

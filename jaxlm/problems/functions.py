@@ -1,6 +1,6 @@
 """What the problems that are given by a function share."""
 
-import functools
+import math
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -14,7 +14,7 @@ from jaxlm import inputs
 from jaxlm.linalg.coordinates import Pattern
 from jaxlm.problems.base import Prepared, Problem, Variables
 from jaxlm.problems.detection import detect_pattern
-from jaxlm.problems.tracing import Layout, Signature, trace
+from jaxlm.problems.tracing import ArraySpec, Layout, Signature, trace
 from jaxlm.pytree import Node, assign, is_float, replace, static
 from jaxlm.solution import Solution
 
@@ -46,9 +46,8 @@ class FunctionProblem(Problem):
     def __init__(self, fn: Any, args: Any = ()) -> None:
         if not callable(fn):
             raise TypeError(f"fn must be a function, but is a {type(fn).__name__}")
-        assign(
-            self, fn=fn, args=inputs.as_tree("args", args if isinstance(args, tuple) else (args,))
-        )
+        args = args if isinstance(args, tuple) else (args,)
+        assign(self, fn=fn, args=inputs.as_tree("args", args))
 
     def default_start(self) -> Any:
         """x0 if the data fix its shape, else None."""
@@ -149,7 +148,7 @@ class FunctionProblem(Problem):
                 break
             dtype = np.dtype(np.float64)  # fn closes over data in double precision.
         ranks = [array.ndim for array in captured]
-        ranks += [spec.ndim for spec in specs if isinstance(spec, jax.ShapeDtypeStruct)]
+        ranks += [len(spec.shape) for spec in specs if isinstance(spec, ArraySpec)]
         return replace(self, fn=fn, args=captured + arrays, **fields), ranks + [1] * len(fields)
 
     def has_nan_data(self) -> Array:
@@ -184,7 +183,7 @@ SHARED_ADVICE = (
 
 def entry_vector(name: str, value: Any, shape: tuple[int, ...], batch: bool) -> Array:
     """A scalar, or an array shaped like x, as a vector with one entry for each unknown."""
-    array, size = inputs.as_array(name, value), int(np.prod(shape))
+    array, size = inputs.as_array(name, value), math.prod(shape)
     if len(shape) > 1 and array.shape[-len(shape) :] == shape:
         array = array.reshape(*array.shape[: -len(shape)], size)
     elif batch and not shape and array.ndim == 1:
@@ -195,19 +194,15 @@ def entry_vector(name: str, value: Any, shape: tuple[int, ...], batch: bool) -> 
 
 def _flatten_args(args: Any) -> tuple[list[Any], Any, list[bool]]:
     """The leaves and structure of args without `Shared` marks, and which leaves are shared."""
-
-    def is_mark(node: Any) -> bool:
-        return isinstance(node, Shared) or (isinstance(node, BCOO) and not node.n_batch)
-
-    nodes, outer = jax.tree.flatten(args, is_leaf=is_mark)
-    shared = [is_mark(node) for node in nodes for _ in jax.tree.leaves(node)]
+    nodes, outer = jax.tree.flatten(args, is_leaf=lambda node: isinstance(node, Shared | BCOO))
+    if not any(isinstance(node, Shared | BCOO) for node in nodes):
+        return nodes, outer, [False] * len(nodes)
+    marks = [isinstance(node, Shared) or getattr(node, "n_batch", None) == 0 for node in nodes]
+    shared = [mark for node, mark in zip(nodes, marks, strict=True) for _ in jax.tree.leaves(node)]
     plain = outer.unflatten([node.value if isinstance(node, Shared) else node for node in nodes])
     return *jax.tree.flatten(plain), shared
 
 
-def _spec(leaf: Any, dtype: np.dtype, mapped: bool) -> jax.ShapeDtypeStruct:
+def _spec(leaf: Any, dtype: np.dtype, mapped: bool) -> ArraySpec:
     own = dtype if is_float(leaf) else getattr(leaf, "dtype", type(leaf))
-    return _cached_spec(np.shape(leaf)[mapped:], jax.dtypes.canonicalize_dtype(own, True))
-
-
-_cached_spec = functools.lru_cache(maxsize=1024)(jax.ShapeDtypeStruct)
+    return ArraySpec(getattr(leaf, "shape", ())[mapped:], jax.dtypes.canonicalize_dtype(own, True))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxlm import inputs
-from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, Pattern
+from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, Pattern, squared_row_norms
 from jaxlm.numerics import positive_or
 from jaxlm.problems.base import Prepared, Problem, Variables, start_vectors
 from jaxlm.pytree import is_traced, replace
@@ -123,7 +123,7 @@ class Data:
 
 
 def row_norms(matrix: AnyMatrix) -> Array:
-    return jnp.sqrt(matrix**2 @ jnp.ones(matrix.shape[1], matrix.dtype))
+    return jnp.sqrt(squared_row_norms(matrix, jnp.ones(matrix.shape[1], matrix.dtype)))
 
 
 def gradient_size(hessian: AnyMatrix, *vectors: Array) -> Array:

@@ -36,8 +36,13 @@ class Layout(NamedTuple):
         return self.structure.unflatten(map(jnp.reshape, parts, self.shapes))
 
 
+class ArraySpec(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+
+
 class Signature(NamedTuple):
-    """All that a trace depends on. `arguments` has a ShapeDtypeStruct in place of each array."""
+    """All that a trace depends on. `arguments` has an `ArraySpec` in place of each array."""
 
     unknowns: Layout
     dtype: np.dtype
@@ -74,9 +79,10 @@ def trace(fn: Callable[..., Any], signature: Signature) -> tuple[Traced, list[Ar
     """Return the traced function and the values it captured from a surrounding transformation."""
     key: Any = (fn, signature, jax.dtypes.canonicalize_dtype(float))
     try:
-        if key in _traces:
-            _traces.move_to_end(key)
-            return _traces[key], []
+        _traces.move_to_end(key)
+        return _traces[key], []
+    except KeyError:
+        pass
     except TypeError:  # Unhashable, such as a model that holds its weights.
         key = None
     closed = _make_jaxpr(fn, signature)
@@ -91,7 +97,7 @@ def trace(fn: Callable[..., Any], signature: Signature) -> tuple[Traced, list[Ar
 def _make_jaxpr(fn: Callable[..., Any], signature: Signature) -> Any:
     def flat(vector: Array, *arrays: Array) -> Array:
         rest = iter(arrays)
-        leaves = [next(rest) if _is_array(leaf) else leaf for leaf in signature.arguments]
+        leaves = [next(rest) if isinstance(leaf, ArraySpec) else leaf for leaf in signature.arguments]
         result = fn(*signature.unknowns.unravel(vector), *signature.structure.unflatten(leaves))
         parts = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(result)]
         if not sum(part.size for part in parts):
@@ -101,8 +107,9 @@ def _make_jaxpr(fn: Callable[..., Any], signature: Signature) -> Any:
         return jnp.concatenate(parts)
 
     vector = jax.ShapeDtypeStruct((signature.unknowns.size,), signature.dtype)
+    specs = [jax.ShapeDtypeStruct(*a) for a in signature.arguments if isinstance(a, ArraySpec)]
     try:
-        return jax.make_jaxpr(flat)(vector, *filter(_is_array, signature.arguments))
+        return jax.make_jaxpr(flat)(vector, *specs)
     except (TypeError, ValueError) as error:
         if isinstance(error.__cause__ or error, _NEEDS_VALUES):
             raise TypeError(
@@ -118,7 +125,3 @@ _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-
-
-def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.ShapeDtypeStruct)

@@ -13,7 +13,6 @@ from jaxlm.model import Model, Point
 from jaxlm.numerics import epsilon, norm, pad_to
 from jaxlm.pytree import replace, select
 
-_STEPS_PER_FACTORISATION = 6
 # A further step is tried while each cuts ‖F‖ by this factor.
 _WORTHWHILE = 0.5
 # The first step may raise ‖F‖ by this factor: a change of active set often does, and pays.
@@ -53,6 +52,7 @@ class Newton:
         assert sizes is not None
         target = self.tol / jnp.max(sizes, initial=1.0)
         solve = _softened_jacobian(model, point, operator).factor_square(self.quick)
+        most = 6 if model.system.size <= 40 else 12  # A larger factorisation is worth more steps.
         leeway = jnp.where(point.norm > 100 * epsilon(point.z) ** 0.5, _LEEWAY, 1)
 
         def try_step(run: _Run) -> _Run:
@@ -60,7 +60,7 @@ class Newton:
             first, ratio = run.taken == 0, trial.norm / run.point.norm
             accepted = ratio < jnp.where(first, leeway, 1)
             taken, length = run.taken + accepted, jnp.where(accepted, 1, run.length / 3)
-            enough = (taken >= _STEPS_PER_FACTORISATION) | (trial.norm <= target)
+            enough = (taken >= most) | (trial.norm <= target)
             fading = ~first & ~(ratio < _WORTHWHILE)
             done = (accepted & enough) | fading | (length < _SHORTEST)
             return _Run(
