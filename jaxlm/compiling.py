@@ -34,7 +34,11 @@ class Jitted:
         return self._jit(compiler_options=_compiler_options())
 
     def __call__(self, *args: Any) -> Any:
-        return (self.top_level if at_top_level() else self._nested)(*args)
+        if at_top_level():
+            return self.top_level(*args)
+        # The precision is part of a trace's cache key, so all nested calls ask for the same.
+        with jax.default_matmul_precision("highest"):
+            return self._nested(*args)
 
 
 def jitted(*static_argnums: int) -> Callable[[Callable[..., Any]], Jitted]:

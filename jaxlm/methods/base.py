@@ -43,6 +43,7 @@ class PublishedMethod(Method):
 
     default_max_steps: ClassVar[int] = 200
     published: ClassVar[bool] = True
+    needs_zero_residual: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,6 +55,11 @@ class PublishedMethod(Method):
             )
 
     def run(self, job: Job, known_value: Array | None, work: Work) -> Outcome:
+        if job.system.least_squares and self.needs_zero_residual:
+            raise ValueError(
+                f"{type(self).__name__} cannot converge to a minimum with a nonzero residual. "
+                "For LeastSquares, use Auto() or TrustRegionLM()."
+            )
         model = Model(job.system, vars(self)["reformulation"])
         z = model.variable(job.start, known_value)
         return iterate(self, model, job, z, work, Patience(steps=50, gain=1 - 1e-6))

@@ -1,5 +1,7 @@
 """Ding, Fang, Wang and Sheng's Shamanskii-like method NSLM."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -51,6 +53,9 @@ class ShamanskiiLM(PublishedMethod):
     allowance: Number = parameter(0.1, "(0, inf)")
     allowance_decay: Number = parameter(0.01, "(0, 1)")
     reformulation: Reformulation = Modulus()
+
+    # The search asks for a decrease in proportion to ‖F‖² itself.
+    needs_zero_residual: ClassVar[bool] = True
 
     def step(self, model: Model, point: Point, operator: Operator, memory: None, k: Array) -> Step:
         jacobian = model.jacobian(point, operator)

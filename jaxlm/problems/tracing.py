@@ -97,7 +97,9 @@ def trace(fn: Callable[..., Any], signature: Signature) -> tuple[Traced, list[Ar
 def _make_jaxpr(fn: Callable[..., Any], signature: Signature) -> Any:
     def flat(vector: Array, *arrays: Array) -> Array:
         rest = iter(arrays)
-        leaves = [next(rest) if isinstance(leaf, ArraySpec) else leaf for leaf in signature.arguments]
+        leaves = [
+            next(rest) if isinstance(leaf, ArraySpec) else leaf for leaf in signature.arguments
+        ]
         result = fn(*signature.unknowns.unravel(vector), *signature.structure.unflatten(leaves))
         parts = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(result)]
         if not sum(part.size for part in parts):

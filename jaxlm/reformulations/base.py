@@ -21,7 +21,10 @@ class Reformulation(Tunable):
         return x
 
     def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
-        """Zero exactly where `position(u)` and `value` are complementary, if `smoothing` is 0."""
+        """Zero exactly where `position(u)` and `value` are complementary, if `smoothing` is 0.
+
+        A solve uses it in dozens of places, so implementations are jitted to be traced once.
+        """
         raise NotImplementedError
 
 
@@ -30,12 +33,11 @@ def on_box(
     x: Array,
     value: Array,
     box: Box,
-    leans_low: Callable[[Array], Array],
 ) -> Array:
     """Extend φ(a, b, w), which vanishes where a, b ≥ 0 and ab = w, to any bounds.
 
-    Each entry is paired with one of its bounds, the lower where `leans_low(midpoint)`. The
-    barrier term of the other, far bound is moved into b, so every φ has the same roots.
+    Each entry is paired with one of its bounds, the one nearer to x − G. The barrier term of
+    the other, far bound is moved into b, so every φ has the same roots.
     """
     if box.bounds is None:
         return phi(x, value, box.weight)
@@ -44,7 +46,7 @@ def on_box(
     fixed = box.lower == box.upper
     both = has_lower & has_upper & ~fixed
 
-    low = jnp.where(both, leans_low((lower + upper) / 2), has_lower)
+    low = jnp.where(both, x - value < (lower + upper) / 2, has_lower)
     sign = jnp.where(low, 1, -1)
     near = jnp.where(low, x - lower, upper - x)
     far = jnp.where(both, jnp.where(low, upper - x, x - lower), 1)

@@ -1,5 +1,6 @@
 """The weighted Fischer–Burmeister family."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,10 +31,10 @@ class FischerBurmeister(Reformulation):
         if self.power % 2 == 0:
             raise ValueError(f"power must be odd, but is {self.power}")
 
+    @jax.jit
     def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
         box = box._replace(weight=box.weight + smoothing)
-        # Changing bound where G changes sign keeps the residual continuous for every τ.
-        return on_box(self._phi, u, value, box, lambda _: value >= 0)
+        return on_box(self._phi, u, value, box)
 
     def _phi(self, a: Array, b: Array, w: Array) -> Array:
         total, root, first = fischer_burmeister(a, b, w, self.tau)

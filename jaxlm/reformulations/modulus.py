@@ -1,5 +1,6 @@
 """The modulus change of variables."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,6 +27,7 @@ class Modulus(Reformulation):
     def variable(self, x: Array, value: Array | None, box: Box) -> Array:
         return x / 2 if value is None else (x - value) / 2
 
+    @jax.jit
     def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
         return value - _pair(u, box._replace(weight=box.weight + smoothing))[1]
 

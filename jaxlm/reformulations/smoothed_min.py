@@ -1,5 +1,6 @@
 """The smoothed minimum of Chen, Harker, Kanzow and Smale."""
 
+import jax
 from jax import Array
 
 from jaxlm.reformulations.base import Reformulation, on_box
@@ -18,9 +19,10 @@ class SmoothedMin(Reformulation):
         [0.5]
     """
 
+    @jax.jit
     def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
         box = box._replace(weight=box.weight + smoothing)
-        return on_box(self._phi, u, value, box, lambda midpoint: u - value < midpoint)
+        return on_box(self._phi, u, value, box)
 
     def _phi(self, a: Array, b: Array, w: Array) -> Array:
         return fischer_burmeister(a, b, w, 0.0)[2] / 2

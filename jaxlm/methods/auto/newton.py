@@ -53,7 +53,8 @@ class Newton:
         target = self.tol / jnp.max(sizes, initial=1.0)
         solve = _softened_jacobian(model, point, operator).factor_square(self.quick)
         most = 6 if model.system.size <= 40 else 12  # A larger factorisation is worth more steps.
-        leeway = jnp.where(point.norm > 100 * epsilon(point.z) ** 0.5, _LEEWAY, 1)
+        has_kinks = model.system.box.size > 0
+        leeway = jnp.where(has_kinks & (point.norm > 100 * epsilon(point.z) ** 0.5), _LEEWAY, 1)
 
         def try_step(run: _Run) -> _Run:
             trial = model.evaluate(run.point.z - run.length * solve(run.point.residual))
@@ -61,7 +62,9 @@ class Newton:
             accepted = ratio < jnp.where(first, leeway, 1)
             taken, length = run.taken + accepted, jnp.where(accepted, 1, run.length / 3)
             enough = (taken >= most) | (trial.norm <= target)
-            fading = ~first & ~(ratio < _WORTHWHILE)
+            # After a poor step, an old Jacobian of a nonlinear G could lead to a distant root.
+            goes_on = first & (~accepted | (model.system.matrix is not None))
+            fading = ~goes_on & ~(ratio < _WORTHWHILE)
             done = (accepted & enough) | fading | (length < _SHORTEST)
             return _Run(
                 select(accepted, trial, run.point), length, taken, run.evaluations + 1, done

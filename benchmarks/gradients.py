@@ -1,0 +1,90 @@
+"""Time derivatives: their cost over the solve alone, and a batched QP layer beside qpax.
+
+Everything runs under `jit` in float64, and is differentiated in all of its data.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import qpax
+from timing import header, milliseconds, race, random_batch, row, sizes, start
+
+import jaxlm
+
+
+def loss(problems, **options):
+    return jnp.sum(jaxlm.solve_batch(problems, tol=1e-8, **options).x ** 2)
+
+
+def cost_of_gradient(options):
+    header("Value and gradient over the solve alone", "size", "WLCP", "CenteringQP", "memory")
+    for n, count in sizes(options):
+        programs, cells = random_batch(n, count), []
+        for problems in (programs.to_wlcp(), programs):
+            runs = [
+                functools.partial(jax.jit(f), problems) for f in (loss, jax.value_and_grad(loss))
+            ]
+            alone, both = race(dict(enumerate(runs))).values()
+            cells.append(f"{both.seconds / alone.seconds:.2f}×")
+        short, long = (working_bytes(programs, steps) for steps in (20, 20_000))
+        row(f"{n} × {count}", *cells, f"{long / short:.2f}× at 1000× max_steps")
+
+
+def working_bytes(problems, max_steps):
+    method = jaxlm.Auto(fallbacks=False)
+    gradient = jax.jit(jax.grad(functools.partial(loss, max_steps=max_steps, method=method)))
+    return gradient.lower(problems).compile().memory_analysis().temp_size_in_bytes
+
+
+def _objective(x):
+    return jnp.sum(x**2), x
+
+
+def as_qp(P, q, A, b, G, h):
+    lower, upper = jnp.hstack([b, jnp.full_like(h, -jnp.inf)]), jnp.hstack([b, h])
+    return _objective(
+        jaxlm.solve_batch(jaxlm.QP(P, q, jnp.hstack([A, G]), lower, upper), tol=1e-8).x
+    )
+
+
+def with_qpax(*data):
+    solve = functools.partial(qpax.solve_qp_primal, solver_tol=1e-10, target_kappa=1e-8)
+    return _objective(jax.vmap(solve)(*data))
+
+
+def qp_layer(options):
+    columns = (
+        "jaxlm (ms)",
+        "qpax (ms)",
+        "ratio",
+        "largest gap in x",
+        "median gap in ∂/∂q",
+        "qpax's NaN",
+    )
+    header("A QP layer with n/2 equations and n inequalities, both ways", "size", *columns)
+    for n, count in sizes(options, 3):
+        rng = np.random.default_rng(0)
+        root, A, G = (rng.normal(size=(count, rows, n)) / n**0.5 for rows in (n, n // 2, n))
+        x = rng.normal(size=(count, n, 1))
+        P, q = root @ root.mT + 0.1 * np.eye(n), rng.normal(size=(count, n))
+        data = [
+            jnp.asarray(a)
+            for a in (P, q, A, (A @ x)[..., 0], G, (G @ x)[..., 0] + rng.random((count, n)))
+        ]
+        layers = [jax.jit(jax.grad(f, range(6), has_aux=True)) for f in (as_qp, with_qpax)]
+        ours, theirs = race({f: functools.partial(f, *data) for f in layers}).values()
+        (our_gradients, our_x), (their_gradients, their_x) = ours.result, theirs.result
+        gaps = np.abs(np.asarray(our_gradients[1] - their_gradients[1])).max(axis=1)
+        accuracy = f"{np.nanmax(np.abs(our_x - their_x)):.0e}", f"{np.nanmedian(gaps):.0e}"
+        times = milliseconds(ours), milliseconds(theirs), f"{theirs.seconds / ours.seconds:.1f}×"
+        row(f"{n} × {count}", *times, *accuracy, np.isnan(gaps).sum())
+
+
+SECTIONS = {f.__name__: f for f in (cost_of_gradient, qp_layer)}
+
+if __name__ == "__main__":
+    options = start(__doc__, SECTIONS)
+    for section in options.only:
+        SECTIONS[section](options)

@@ -1,0 +1,41 @@
+"""Settings for the tests and the docstring examples."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import jaxlm
+
+os.environ["MPLBACKEND"] = "Agg"
+jax.config.update("jax_enable_x64", True)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _names_in_docstrings(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, np=np, jaxlm=jaxlm)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(scope="module")
+def unoptimised():
+    """Skip LLVM's optimisation, for tables of tiny problems whose time goes on compiling."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

@@ -1,0 +1,63 @@
+"""A small float32 network whose output layer is a QP: shares that sum to 1, each under a cap.
+
+The network and the caps are learnt together from examples.
+"""
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+from pictures import save
+
+import jaxlm
+
+TRUE_CAPS = np.array([0.7, 0.5, 0.6], np.float32)
+ROWS = np.vstack([np.ones(3), np.eye(3)]).astype(np.float32)
+
+
+def project(scores, caps):
+    """The nearest shares to each row of scores. Smoothing lets a slack cap feel a gradient."""
+    problem = jaxlm.QP(ROWS[1:], -scores, ROWS, [1, 0, 0, 0], jnp.append(1, caps))
+    return jaxlm.solve_batch(problem, method=jaxlm.Auto(fallbacks=False), gradient_smoothing=1e-4).x
+
+
+def network(params, t):
+    hidden = jnp.tanh(t * params["slopes"] + params["offsets"])
+    return project(hidden @ params["weights"], params["caps"])
+
+
+def main():
+    t = jnp.linspace(-3, 3, 64, dtype=jnp.float32)[:, None]
+    targets = project(0.6 * jnp.sin(t + jnp.array([0, 2, 4], t.dtype)), TRUE_CAPS)
+    slopes, offsets, *weights = jax.random.normal(jax.random.key(0), (5, 16), jnp.float32)
+    params = {"slopes": slopes, "offsets": offsets, "weights": 0.05 * jnp.stack(weights, axis=1)}
+    params["caps"] = jnp.full(3, 0.45, jnp.float32)
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.02, 600))
+
+    def step(state, _):
+        params, memory = state
+        loss, gradient = jax.value_and_grad(lambda p: jnp.mean((network(p, t) - targets) ** 2))(
+            params
+        )
+        update, memory = optimiser.update(gradient, memory)
+        return (optax.apply_updates(params, update), memory), loss
+
+    (params, _), losses = jax.lax.scan(step, (params, optimiser.init(params)), length=600)
+    shares = network(params, t)
+    print(f"true caps {TRUE_CAPS}, learnt {params['caps'].round(3)}, loss {losses[-1]:.1e}")
+
+    _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
+    left.semilogy(losses)
+    left.set(xlabel="step", ylabel="mean squared error")
+    right.plot(t, shares)
+    right.plot(t, targets, "k:", linewidth=1)
+    right.set(xlabel="input", ylabel="shares (dotted: targets)")
+    save("constrained_network")
+    assert shares.dtype == np.float32
+    np.testing.assert_allclose(shares.sum(axis=1), 1, atol=1e-3)
+    np.testing.assert_allclose(params["caps"], TRUE_CAPS, atol=1e-2)
+
+
+if __name__ == "__main__":
+    main()
