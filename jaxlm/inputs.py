@@ -160,7 +160,7 @@ def as_vector(name: str, array: Any, size: int, scalar: bool = False) -> Any:
     """Give an array the shape (..., size). A column is a vector; a scalar may stand for one."""
     if array.shape == (size, 1) and size != 1:
         return array[:, 0]
-    if array.shape[-1:] == (size,):
+    if array.shape[-1:] == (size,) and array.shape != (0, 0):
         return array
     xp = np if isinstance(array, np.ndarray) else jnp
     if array.size == 0 == size:

@@ -154,7 +154,8 @@ def iterate(
                 else lax.cond(step.moved, linearize, lambda: operator)
             )
         candidate = assess(point, operator)
-        candidate = candidate._replace(solved=candidate.solved & step.settled)
+        settled = step.settled & model.reformulation.is_settled(point.residual, job.tolerance)
+        candidate = candidate._replace(solved=candidate.solved & settled)
         best = select(
             candidate.solved | (candidate.error <= state.best.error), candidate, state.best
         )

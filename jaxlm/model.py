@@ -79,7 +79,7 @@ class Model:
         left = jax.jvp(lambda v: self.residual(z, v), (value,), (jnp.ones_like(value),))[1]
         right = jax.jvp(self.position, (z,), (ones,))[1]
         if k == 0:
-            return Jacobian(operator, None, left, right)
+            return Jacobian(operator, 0 * ones if self.system.convex else None, left, right)
         shift = jax.jvp(lambda u: self.residual(u, value)[:k], (z,), (ones,))[1]
         return Jacobian(operator, pad_to(shift, z.size), left, right)
 

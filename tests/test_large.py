@@ -91,6 +91,7 @@ class TestAgainstDense:
         ours, dense = (jax.value_and_grad(loss)(sample.data[1], s) for s in (solver, jaxlm.Dense()))
         np.testing.assert_allclose(np.append(*ours), np.append(*dense), atol=1e-6)
 
+    @pytest.mark.slow
     @SOLVERS
     def test_vmap_and_both_modes(self, solver):
         def x(load, solver):
@@ -128,7 +129,7 @@ class TestAgainstDense:
         inverse = np.linalg.inv(matrix)
 
         def total(load, **options):
-            solver = jaxlm.MatrixFree(max_inner_steps=1, **options)
+            solver = jaxlm.MatrixFree(max_inner_steps=5, **options)
             problem = jaxlm.Equations(lambda x, load: matrix @ x - load, (load,))
             return jaxlm.solve(problem, inverse @ LOAD, linear_solver=solver).x.sum()
 

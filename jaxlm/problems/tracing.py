@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxlm.linalg.blocks import split
-from jaxlm.pytree import is_traced
+from jaxlm.pytree import is_traced, replace
 
 _CACHE_SIZE = 256
 
@@ -60,6 +60,10 @@ class Traced:
         self.inputs = captured + closed.in_avals[1:]
         self._jaxpr = closed.jaxpr
         self._constants = [None if is_traced(const) else const for const in closed.consts]
+
+    def rewritten(self, rewrite: Callable[[Any], Any]) -> "Traced":
+        """The function with `rewrite` applied to each of its equations."""
+        return replace(self, _jaxpr=self._jaxpr.replace(eqns=list(map(rewrite, self._jaxpr.eqns))))
 
     def __call__(self, unknowns: Array, arrays: list[Array]) -> Array:
         """`arrays` are the captured values, and then those of `args`."""

@@ -12,6 +12,10 @@ from jaxlm.system import Box
 class Reformulation(Tunable):
     """Turns complementarity into equations, entry by entry, in a variable u of its choice."""
 
+    def is_settled(self, residual: Array, tol: Array | float) -> Array | bool:
+        """Whether a method may stop here if x solves the problem."""
+        return True
+
     def position(self, u: Array, box: Box) -> Array:
         """The x that u stands for."""
         return u

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.numerics import safe_sqrt
+from jaxlm.numerics import largest, safe_sqrt
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.system import Box
 
@@ -20,6 +20,10 @@ class Modulus(Reformulation):
         >>> print(jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0]), method=method).x.round(3))
         [0.5]
     """
+
+    def is_settled(self, residual: Array, tol: Array | float) -> Array:
+        # x can be right while the s that u stands for is not. The paper runs until both are.
+        return largest(residual) <= tol
 
     def position(self, u: Array, box: Box) -> Array:
         return _pair(u, box)[0]

@@ -83,9 +83,9 @@ def _softened_jacobian(model: Model, point: Point, operator: Operator) -> Jacobi
     At w = 0 the exact one commits to an active set, and is singular for most wrong guesses.
     """
     system, k = model.system, model.system.box.size
-    if k == 0:
+    if k == 0 and not system.convex:
         return model.jacobian(point, operator)
-    distance = jnp.minimum(norm(point.residual[:k]) / k**0.5, 1)
+    distance = jnp.minimum(norm(point.residual[:k]) / max(k, 1) ** 0.5, 1)
     jacobian = model.smoothed(4 * distance**2).jacobian(point, operator)
     regularised = system.size if system.convex else k
     amount = 1e-4 * jnp.minimum(point.norm, 1) + epsilon(point.z) ** 0.75

@@ -78,8 +78,8 @@ def plan(system: System) -> list[Attempt]:
         # In a convex problem only accuracy can be lacking, so the path is followed from further out.
         for spread in (1.0, 1e2, 1e4) if system.convex else (1.0,):
             attempts += [Attempt(Kind.INTERIOR, Origin.START, spread), polish_quickly]
-    if system.convex or (system.matrix is not None and system.size > _LARGEST_QR):
-        return attempts
+        if system.convex or (system.matrix is not None and system.size > _LARGEST_QR):
+            return attempts
 
     attempts += [
         Attempt(Kind.DAMPED, Origin.BEST),
