@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import qpax
-from timing import header, milliseconds, race, random_batch, row, sizes, start
+from timing import header, in_chunks, milliseconds, race, random_batch, row, sizes, start
 
 import jaxlm
 
@@ -51,7 +51,7 @@ def as_qp(P, q, A, b, G, h):
 
 def with_qpax(*data):
     solve = functools.partial(qpax.solve_qp_primal, solver_tol=1e-10, target_kappa=1e-8)
-    return _objective(jax.vmap(solve)(*data))
+    return _objective(in_chunks(solve, data[1].shape[1])(*data))
 
 
 def qp_layer(options):

@@ -5,6 +5,7 @@ import resource
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
+import scipy.sparse
 from timing import header, row, start, timed
 
 import jaxlm
@@ -50,9 +51,17 @@ def _report(label, *case):
 
 
 def growth(options):
-    header("Broyden tridiagonal with Sparse", "n", "steps", "seconds", "first call (s)", "peak GB")
+    header(
+        "Broyden tridiagonal with Sparse(pattern)",
+        "n",
+        "steps",
+        "seconds",
+        "first call (s)",
+        "peak GB",
+    )
     for n in [100] if options.quick else [10_000, 100_000, 1_000_000]:
-        _report(f"{n:,}", "broyden_tridiagonal", n, jaxlm.Sparse())
+        pattern = scipy.sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+        _report(f"{n:,}", "broyden_tridiagonal", n, jaxlm.Sparse(pattern))
 
 
 def largest_wlcp(options):

@@ -61,6 +61,12 @@ def sizes(options, count=4):
     return [(4, 16)] if options.quick else list(SIZES.items())[:count]
 
 
+def in_chunks(fn, n):
+    """`vmap`, in the chunks that suit a peer on the CPU. One big `vmap` of qpax can deadlock."""
+    size = 32 if n <= 16 else None
+    return lambda *batch: jax.lax.map(lambda one: fn(*one), batch, batch_size=size)
+
+
 def random_batch(n, count, generator=testproblems.random_centering_qp, **options):
     keys = jax.random.split(jax.random.key(0), count)
     return jax.jit(jax.vmap(lambda key: generator(key, n, **options)[0]))(keys)

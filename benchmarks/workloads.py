@@ -9,7 +9,7 @@ import numpy as np
 import optimistix
 import piqp
 import qpax
-from timing import header, milliseconds, race, random_batch, row, sizes, start, violation
+from timing import header, in_chunks, milliseconds, race, random_batch, row, sizes, start, violation
 
 import jaxlm
 from jaxlm import testproblems
@@ -22,8 +22,6 @@ def _cell(timing, errors, reference):
     return f"{milliseconds(timing)} ({timing.seconds / reference.seconds:.1f}×, {np.mean(errors <= TOL):.1%})"
 
 
-@jax.jit
-@jax.vmap
 def with_qpax(p):
     n = p.f.size
     x, _, s, y, *_ = qpax.solve_qp(p.M, p.f, p.A, p.b, -jnp.eye(n), jnp.zeros(n), solver_tol=1e-11)
@@ -59,7 +57,7 @@ def zero_weights(options):
         timings = race(
             {
                 "jaxlm": lambda p=p: jax.tree.leaves(solve_batch(p))[:3],
-                "qpax": functools.partial(with_qpax, p),
+                "qpax": functools.partial(jax.jit(in_chunks(with_qpax, n)), p),
                 "PIQP": functools.partial(with_piqp, *on_host),
             }
         )

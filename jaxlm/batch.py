@@ -161,7 +161,7 @@ def joined(pieces: list[Any], count: int) -> Any:
 
 @jitted(0, 1)
 def _second_stage(stages: Stages, batch: Batch, inputs: Any, result: Any, pending: Array) -> Any:
-    """The second stage on the pending instances. With none, the loop does not run at all."""
+    """The second stage on the pending instances."""
     size = 1 if _on_cpu() else min(_chunk_size(stages, batch, inputs), batch.size, 256)
     run = _in_chunk(stages.second, [batch.axes(inputs), 0], size)
 
@@ -175,7 +175,11 @@ def _second_stage(stages: Stages, batch: Batch, inputs: Any, result: Any, pendin
         new = run(batch.take(inputs, lambda leaf: leaf[picks]), old)
         return jax.tree.map(lambda array, rows: array.at[picks].set(rows), improved, new)
 
-    return lax.fori_loop(jnp.int32(0), (count + size - 1) // size, improve, result)
+    def improve_all() -> Any:
+        return lax.fori_loop(jnp.int32(0), (count + size - 1) // size, improve, result)
+
+    # A loop with no turns is not enough: XLA would hoist the work on shared data out of it.
+    return lax.cond(count > 0, improve_all, lambda: result)
 
 
 def _worker_count(inputs: Any, batch: Batch) -> int:

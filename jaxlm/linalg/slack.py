@@ -55,18 +55,13 @@ class SlackBlocks(Blocks):
         if not quick or jnp.ndim(damping) > 0:
             return super().factor(jacobian, damping, quick)
         # The step is Jᵀ(JJᵀ + λI)⁻¹F. With E = D₁² + D₂² + λI and B = PD₁ + QD₂, the Schur
-        # complement of E is S = LLᵀ + λI − BE⁻¹Bᵀ. Writing C = PD₂ − QD₁ and H = D₁² + D₂², it is
-        # also CH⁻¹Cᵀ + λB(HE)⁻¹Bᵀ + RRᵀ + λI, a sum in which nothing cancels.
+        # complement of E is S = LLᵀ + λI − BE⁻¹Bᵀ. XLA moves the constant LLᵀ out of the loop.
         d1, d2, rows, P, Q, R = self._parts(jacobian)
-        n, h = len(d1), d1**2 + d2**2
-        e = h + damping
-        flat = h == 0  # Any rotation serves where φ has no gradient.
-        length = jnp.sqrt(jnp.where(flat, 1, h))
-        cos, sin = jnp.where(flat, 1, d1 / length), d2 / length
-        columns = [P * sin - Q * cos, (P * cos + Q * sin) * jnp.sqrt(damping / e), R]
-        root = rows[:, None] * jnp.hstack(columns)
-        gram = root @ root.T
-        upper = lapack.forgiving_cholesky(add_diagonal(gram, damping), jnp.diagonal(gram))
+        n, e = len(d1), d1**2 + d2**2 + damping
+        gram = sum(matrix @ matrix.T for matrix in (P, Q, R))
+        half = (P * d1 + Q * d2) / jnp.sqrt(e)
+        complement = add_diagonal(rows[:, None] * (gram - half @ half.T) * rows, damping)
+        upper = lapack.forgiving_cholesky(complement, rows**2 * jnp.diagonal(gram))
 
         def solve(rhs: Array) -> Array:
             g = rhs[:n] / e

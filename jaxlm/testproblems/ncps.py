@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -82,9 +83,12 @@ def _luksan_function(name: str) -> Callable[[Array], Array]:
     system = _SYSTEMS[name][0]
 
     def fn(z: Array) -> Array:
-        row = jnp.arange(1, z.size + 1)
-        solution = (row % 2).astype(z.dtype)
-        return system(z) - system(solution) + ((row % 2 == 0) & (2 * row <= z.size))
+        with (
+            jax.ensure_compile_time_eval()
+        ):  # One constant is less for pattern detection to follow.
+            row = jnp.arange(1, z.size + 1)
+            offset = ((row % 2 == 0) & (2 * row <= z.size)) - system((row % 2).astype(z.dtype))
+        return system(z) + offset
 
     return fn
 
