@@ -19,7 +19,8 @@ solve_batch = functools.partial(jaxlm.solve_batch, tol=TOL)
 
 
 def _cell(timing, errors, reference):
-    return f"{milliseconds(timing)} ({timing.seconds / reference.seconds:.1f}×, {np.mean(errors <= TOL):.1%})"
+    ratio = timing.seconds / reference.seconds
+    return f"{milliseconds(timing)} ({ratio:.1f}×, {np.mean(errors <= TOL):.1%})"
 
 
 def with_qpax(p):
@@ -135,7 +136,7 @@ def nonlinear(options):
     @jax.vmap
     def stationarity(c, data):
         jacobian = jax.jacfwd(_decay)(c, t, data)
-        return jnp.abs(_decay(c, t, data) @ jacobian / jnp.linalg.norm(jacobian, axis=0)).sum() / 3
+        return jnp.abs(_decay(c, t, data) @ jacobian / jnp.linalg.norm(jacobian, axis=0)).max()
 
     ours, theirs = race({0: lambda: solve_batch(problem, x0).x, 1: lambda: fit(data)}).values()
     ours_cell, their_cell = (

@@ -75,7 +75,7 @@ def solve(
             raise ValueError(
                 f"solve takes one instance, but {_describe(task, lengths)}. Use solve_batch."
             )
-        task = structure.unflatten(leaves)
+        task = jax.tree.unflatten(structure, leaves)
     return run_one(SOLVE, task) if at_top_level() else differentiable_solve(None, task)
 
 
@@ -140,7 +140,7 @@ def solve_batch(
 
     batch = Batch(tuple(length is not None for length in lengths), sizes.pop(), chunk_size)
     run = differentiable_solve if mesh is None else functools.partial(solve_on_mesh, mesh)
-    return solve_in_slabs(run, batch, structure.unflatten(leaves), progress)
+    return solve_in_slabs(run, batch, jax.tree.unflatten(structure, leaves), progress)
 
 
 def _make_task(

@@ -51,13 +51,17 @@ class Batch(NamedTuple):
 
     def axes(self, inputs: Any) -> Any:
         """The `in_axes` for `vmap`."""
-        return jax.tree.structure(inputs).unflatten([0 if m else None for m in self.mapped])
+        return jax.tree.unflatten(
+            jax.tree.structure(inputs), [0 if m else None for m in self.mapped]
+        )
 
     def take(self, inputs: Any, pick: Callable[[Any], Any]) -> Any:
         """Apply `pick` to the leaves that have the axis."""
         leaves, structure = jax.tree.flatten(inputs)
         pairs = zip(leaves, self.mapped, strict=True)
-        return structure.unflatten([pick(leaf) if mapped else leaf for leaf, mapped in pairs])
+        return jax.tree.unflatten(
+            structure, [pick(leaf) if mapped else leaf for leaf, mapped in pairs]
+        )
 
 
 def run_one(stages: Stages, inputs: Any, chunk_size: int | None = None) -> Any:

@@ -48,7 +48,7 @@ def jitted(*static_argnums: int) -> Callable[[Callable[..., Any]], Jitted]:
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
     """XLA's classic CPU emitter compiles these many small kernels in two thirds of the time."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:  # This XLA does not have it.

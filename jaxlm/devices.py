@@ -26,7 +26,9 @@ def solve_on_mesh(mesh: Mesh, batch: Batch, task: Task) -> Solution:
     share = -(-batch.size // mesh.size)
     extra = share * mesh.size - batch.size
     split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-    specs = jax.tree.structure(task).unflatten([split if m else whole for m in batch.mapped])
+    specs = jax.tree.unflatten(
+        jax.tree.structure(task), [split if m else whole for m in batch.mapped]
+    )
     local = functools.partial(differentiable_solve, batch._replace(size=share))
     automatic = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
     sharded = jax.shard_map(

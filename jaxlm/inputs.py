@@ -59,7 +59,8 @@ def as_matrix(name: str, value: Any) -> Any:
             indices = np.asarray(value.indices)
             kept = np.flatnonzero(np.all(indices < value.shape, axis=1))  # The rest is padding.
             values = as_array(name, value.data if is_traced(value) else np.asarray(value.data))
-            return Coordinates(values[kept], Pattern(*indices[kept].T, value.shape))
+            rows, columns = indices[kept].T
+            return Coordinates(values[kept], Pattern(rows, columns, value.shape))
         if value.shape[0] * value.shape[1] > _DENSE_ENTRIES:
             raise TypeError(
                 f"{name} is a large BCOO matrix with traced indices, so its pattern is unknown. "

@@ -73,7 +73,7 @@ class Model:
         return jnp.concatenate([paired, value[k:]])
 
     def jacobian(self, point: Point, operator: Operator) -> Jacobian:
-        """F′ by the chain rule. F's row i depends on zᵢ and Gᵢ alone, so one pass gives each slope."""
+        """F′ by the chain rule. Fᵢ depends on zᵢ and Gᵢ alone, so one pass gives all slopes."""
         z, value, k = point.z, point.value, self.system.box.size
         ones = jnp.ones_like(z)
         left = jax.jvp(lambda v: self.residual(z, v), (value,), (jnp.ones_like(value),))[1]

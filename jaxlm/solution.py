@@ -140,7 +140,8 @@ class Solution(Node):
         counts, residual = self._counts(), np.max(np.asarray(self.residual), initial=0)
         if self.status.ndim:
             by_status = ", ".join(f"{count} {_label(status)}" for status, count in counts.items())
-            return f"Solution({self.status.size} instances: {by_status}; worst residual {residual:.1e})"
+            summary = f"{self.status.size} instances: {by_status}; worst residual {residual:.1e}"
+            return f"Solution({summary})"
         summary = f"Solution({_label(*counts)}, residual {residual:.1e}, {self.steps} steps)"
         return summary if self.success else f"{summary}\n{self.message}"
 

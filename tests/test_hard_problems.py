@@ -228,7 +228,7 @@ def test_no_false_success_on_lcps(seed, rank, exponents):
 @hostile
 def test_no_false_success_on_qps(seed, rank, exponents):
     A, q, scale = _random_data(seed, rank, exponents)
-    P, lower, upper = np.diag([1.0, 0, 0, 1]), q[::-1], q[::-1] + [0, 1, np.inf, 2]
+    P, lower, upper = np.diag([1.0, 0, 0, 1]), q[::-1], q[::-1] + np.array([0, 1, np.inf, 2])
     sol = jaxlm.solve(jaxlm.QP(P, q, scale[:, None] * A, scale * lower, scale * upper))
     x, y = np.asarray(sol.x), scale * np.asarray(sol.y)
     assert np.isfinite(x).all()

@@ -1,7 +1,7 @@
 """LU factorisation of a sparse matrix as a block-tridiagonal one, with partial pivoting."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,11 +46,10 @@ def factor(matrix: Coordinates) -> Solve:
     """b ↦ matrix⁻¹b."""
     band = find_band(matrix.pattern)
     b = band.block
-    block_rows = _block_rows(matrix, band)
 
     # Step k holds the rows of block k that earlier pivots left over, and block row k + 1. It
     # picks b pivot rows among them, solves those for xₖ, and hands on the others.
-    def eliminate(left_over: Array, next_row: Array) -> tuple[Array, tuple[Array, ...]]:
+    def eliminate(left_over: Array, next_row: Array) -> tuple[Array, Any]:
         panel = jnp.vstack([jnp.pad(left_over, ((0, 0), (0, b))), next_row])
         packed, order = lapack.lu(panel[:, :b].T)
         square, eye = packed[:, :b], jnp.eye(b, dtype=panel.dtype)
@@ -60,8 +59,8 @@ def factor(matrix: Coordinates) -> Solve:
         coupling = inverse @ pivots[:, b:]
         return others[:, b:] - others[:, :b] @ coupling, (order, inverse, others[:, :b], coupling)
 
-    first, rest = block_rows
-    _, (orders, inverses, below, couplings) = lax.scan(eliminate, first[:, b:], rest)
+    first, rest = _block_rows(matrix, band)
+    orders, inverses, below, couplings = lax.scan(eliminate, first[:, b:], rest)[1]
 
     def forward(left_over: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
         order, inverse, others, next_rhs = step

@@ -61,9 +61,10 @@ class Sparse(LinearSolver):
     def linearize(self, system: System, x: Array) -> Operator:
         if not self.fits(system):
             raise ValueError(
-                f"This pattern fills in too much: its factors take {self._bytes(system) / 2**30:.3g}"
-                f" GiB, over the limit of {self.max_bytes / 2**30:.3g} GiB. Pass linear_solver="
-                "jaxlm.MatrixFree(), or raise the limit with jaxlm.Sparse(max_bytes=...)."
+                "This pattern fills in too much: its factors take "
+                f"{self._bytes(system) / 2**30:.3g} GiB, over the limit of "
+                f"{self.max_bytes / 2**30:.3g} GiB. Pass linear_solver=jaxlm.MatrixFree(), or "
+                "raise the limit with jaxlm.Sparse(max_bytes=...)."
             )
         pattern = self._pattern(system)
         colours = _colour_columns(pattern)

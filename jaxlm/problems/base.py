@@ -81,7 +81,7 @@ def start_variables(x0: Any) -> Variables:
 
 def start_vectors(x0: Any, sizes: Variables) -> Variables:
     """Read a start as vectors of the given sizes, dropping the parts whose size is None."""
-    parts = []
+    parts: list[Any] = []
     for name, part, size in zip(sizes._fields, start_variables(x0), sizes, strict=True):
         if part is None or size is None:
             parts.append(None)

@@ -22,8 +22,8 @@ class FisherMarket(MatrixProblem):
     """Find prices at which every buyer spends a budget on best-value goods, and all goods sell.
 
     These are the conditions of the Eisenberg–Gale program, max Σ budgetᵢ log uᵢ with
-    uᵢ = Σⱼ Uᵢⱼxᵢⱼ and Σᵢ xᵢⱼ = supplyⱼ. The solution has x = (uᵢ, xᵢⱼ) and y = (βᵢ, pⱼ), where βᵢ is
-    what a unit of utility costs buyer i, and adds `prices` and `allocation`.
+    uᵢ = Σⱼ Uᵢⱼxᵢⱼ and Σᵢ xᵢⱼ = supplyⱼ. The solution has x = (uᵢ, xᵢⱼ) and y = (βᵢ, pⱼ), where βᵢ
+    is what a unit of utility costs buyer i, and adds `prices` and `allocation`.
 
     Args:
         utilities: U ≥ 0, with shape (buyers, goods). Every buyer must value some good.

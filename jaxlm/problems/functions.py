@@ -113,7 +113,7 @@ class FunctionProblem(Problem):
     def _mapped_data(self) -> list[Any]:
         """The arrays other than x0 that show how long a batch is."""
         leaves, _, shared = _flatten_args(self.args)
-        mapped = [a for a, s in zip(leaves, shared, strict=True) if not s and getattr(a, "ndim", 0)]
+        mapped = [a for a, s in zip(leaves, shared, strict=True) if not s and np.ndim(a) > 0]
         fields = [value for name, value in vars(self).items() if name not in ("fn", "args")]
         return mapped + [value for value in fields if getattr(value, "ndim", 0) > 1]
 
@@ -199,7 +199,9 @@ def _flatten_args(args: Any) -> tuple[list[Any], Any, list[bool]]:
         return nodes, outer, [False] * len(nodes)
     marks = [isinstance(node, Shared) or getattr(node, "n_batch", None) == 0 for node in nodes]
     shared = [mark for node, mark in zip(nodes, marks, strict=True) for _ in jax.tree.leaves(node)]
-    plain = outer.unflatten([node.value if isinstance(node, Shared) else node for node in nodes])
+    plain = jax.tree.unflatten(
+        outer, [node.value if isinstance(node, Shared) else node for node in nodes]
+    )
     return *jax.tree.flatten(plain), shared
 
 

@@ -30,7 +30,7 @@ class MatrixProblem(Problem):
         matrices, leaves = self.matrices(), jax.tree.leaves(self)
         ranks = [
             2 if name in matrices and not isinstance(getattr(self, name), Coordinates) else 1
-            for name in self.__dataclass_fields__  # type: ignore[attr-defined]
+            for name in self.__dataclass_fields__
         ]
         arrays = [] if isinstance(x0, list | float) else given
         return Prepared(self, start, ranks + [1] * len(given), inputs.precision(*leaves, *arrays))
@@ -60,7 +60,7 @@ class Data:
         """Read a matrix and return its shape. If it may be empty, None stands for that."""
         value = self._arguments[name]
         may_be_empty = columns == 0 or (rows is None and columns is not None)
-        array = (
+        array: Any = (
             np.zeros(0, int) if value is None and may_be_empty else inputs.as_matrix(name, value)
         )
         if may_be_empty and 0 in array.shape and array.ndim <= 2:

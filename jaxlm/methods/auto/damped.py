@@ -94,7 +94,7 @@ class Damped:
         )
 
     def _confined(self, model: Model, z: Array, step: Array) -> Array:
-        """z + step, stopped just short of the bounds, where functions such as log are still finite."""
+        """z + step, stopped just short of the bounds, where a logarithm is still finite."""
         box, k, target = model.system.box, model.system.box.size, z + step
         if k == 0:
             return target

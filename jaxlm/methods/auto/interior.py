@@ -56,7 +56,7 @@ class Interior:
         spread: How far from their bounds the pairs begin, relative to the size of G.
     """
 
-    spread: Array
+    spread: Array | float
 
     def init(self, model: Model, point: Point, operator: Operator) -> _Pairs:
         sides, k = _Sides.of(model), model.system.box.size

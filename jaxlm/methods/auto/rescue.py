@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlm.accuracy import row_sizes
@@ -17,7 +16,7 @@ from jaxlm.methods.auto.newton import Newton
 from jaxlm.methods.base import reviewed
 from jaxlm.model import Model
 from jaxlm.numerics import epsilon
-from jaxlm.pytree import replace, select
+from jaxlm.pytree import cast, replace, select
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.system import System
@@ -75,7 +74,7 @@ def plan(system: System) -> list[Attempt]:
     attempts = []
     if system.box.size:
         polish_quickly = Attempt(Kind.NEWTON, Origin.BEST)
-        # In a convex problem only accuracy can be lacking, so the path is followed from further out.
+        # In a convex problem only accuracy can be lacking, so the path is tried from further out.
         for spread in (1.0, 1e2, 1e4) if system.convex else (1.0,):
             attempts += [Attempt(Kind.INTERIOR, Origin.START, spread), polish_quickly]
         if system.convex or (system.matrix is not None and system.size > _LARGEST_QR):
@@ -114,16 +113,10 @@ def rescue(job: Job, best: Candidate, work: Work) -> tuple[Candidate, Work]:
     """Work through the plan. Each kind of stepper is compiled once, whatever its options."""
     system, attempts = job.system, plan(job.system)
     kinds = sorted({attempt.kind for attempt in attempts})
-    dtype = job.start.dtype
+    table, dtype = jax.tree.map(lambda *column: jnp.array(column), *attempts), job.start.dtype
 
     def try_next(progress: _Progress) -> _Progress:
-        columns = [np.array(column) for column in zip(*attempts, strict=True)]
-        attempt = Attempt(
-            *(
-                jnp.asarray(c, dtype if c.dtype.kind == "f" else None)[progress.tried]
-                for c in columns
-            )
-        )
+        attempt = cast(jax.tree.map(lambda column: column[progress.tried], table), dtype)
         x = _origin(job, attempt, progress)
         sizes = None
         if not system.least_squares:
@@ -170,9 +163,7 @@ def _origin(job: Job, attempt: Attempt, progress: _Progress) -> Array:
     else:
         random = attempt.spread * system.units * noise
         random = random.at[: system.box.size].set(_into_box(system, random))
-    x = lax.select_n(
-        attempt.origin.astype(jnp.int32), start, progress.best.x, progress.last, random
-    )
+    x = lax.select_n(jnp.int32(attempt.origin), start, progress.best.x, progress.last, random)
 
     fresh = (attempt.origin == Origin.START) | (attempt.origin == Origin.RANDOM)
     margin = jnp.where(attempt.kind == Kind.INTERIOR, 1.0, 0.01) * system.units[: system.box.size]

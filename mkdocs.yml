@@ -1,0 +1,31 @@
+site_name: jaxlm
+theme:
+  name: material
+  font: false
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            members: false
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3
+nav:
+  - index.md
+  - problems.md
+  - batches.md
+  - derivatives.md
+  - large.md
+  - accuracy.md
+  - migrating.md
+  - methods.md
+  - performance.md
+  - api.md
+  - contributing.md

@@ -1,0 +1,61 @@
+"""All the code that readers are shown runs. The examples assert their own results."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.slow
+
+ROOT = Path(__file__).parent.parent
+
+
+def files(*patterns, skip=()):
+    paths = sorted(p for pattern in patterns for p in ROOT.glob(pattern) if p.stem not in skip)
+    return pytest.mark.parametrize("path", paths, ids=lambda path: str(path.relative_to(ROOT)))
+
+
+def python(*arguments, cwd):
+    environment = os.environ | {"JAXLM_QUICK": "1"}
+    result = subprocess.run(
+        [sys.executable, *arguments], cwd=cwd, env=environment, text=True, capture_output=True
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+PAGES = [
+    p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in p.read_text()
+]
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_code_blocks(path, tmp_path):
+    blocks = re.findall(r"^```python\n(.*?)^```", path.read_text(), re.DOTALL | re.MULTILINE)
+    python("-c", "\n".join(blocks), cwd=tmp_path)
+
+
+@files("examples/*.py", skip=["pictures", "quickstart", "several_hosts"])
+def test_examples(path, tmp_path):
+    python(path, cwd=tmp_path)
+    assert (tmp_path / "figures" / f"{path.stem}.png").exists()
+
+
+def test_quickstart(tmp_path):
+    assert "100.0% of 4096" in python(ROOT / "examples" / "quickstart.py", cwd=tmp_path)
+
+
+@files("examples/papers/*.py", "benchmarks/[sgw]*.py", skip=["common"])
+def test_tables(path, tmp_path):
+    assert "|---|" in python(path, "--quick", cwd=tmp_path)
+
+
+@files("notebooks/*.ipynb")
+def test_notebooks(path, tmp_path):
+    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    assert not any(cell["outputs"] for cell in cells)
+    python("-c", "\n".join("".join(cell["source"]) for cell in cells), cwd=tmp_path)
