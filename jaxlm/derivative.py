@@ -19,27 +19,33 @@ from jaxlm.compiling import jitted
 from jaxlm.model import Model
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
-from jaxlm.pytree import cast, is_float, replace
+from jaxlm.pytree import cast, is_float, is_traced, replace
 from jaxlm.solution import Solution
 from jaxlm.system import System
 from jaxlm.tangent import TANGENT, AveragedMin, Linearised, squared_up
 from jaxlm.task import SOLVE, Task
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable_solve(batch: Batch | None, task: Task) -> Solution:
     """Solve one instance, or a batch."""
+    # Inside `jit`, `custom_jvp` fails on a NumPy array that `vmap` has wrapped and nothing has used.
+    placed = jax.tree.map(lambda leaf: jax.device_put(leaf) if is_traced(leaf) else leaf, task)
+    return _solve(batch, placed)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(batch: Batch | None, task: Task) -> Solution:
     return run_one(SOLVE, task) if batch is None else run_many(SOLVE, task, batch)
 
 
-@functools.partial(differentiable_solve.defjvp, symbolic_zeros=True)
+@functools.partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(batch: Batch | None, primals: tuple[Task], tangents: tuple[Task]) -> Any:
     (task,), (task_dot,) = primals, tangents
     # Calling the function itself, and not its body, is what gives the higher orders.
-    solution = point = differentiable_solve(batch, task)
+    solution = point = _solve(batch, task)
     if task.gradient_smoothing is not None:
         batch, task = _smoothed(batch, task, solution)
-        point = differentiable_solve(batch, task)
+        point = _solve(batch, task)
 
     dots = jax.tree.leaves(task_dot.problem)
     moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}

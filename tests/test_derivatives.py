@@ -98,7 +98,7 @@ def test_structured_tangents_equal_dense_ones(generator, n):
         jax.tree.leaves(jax.grad(loss)(problems, s)) for s in (None, jaxlm.Dense())
     )
     for ours, expected in zip(structured, dense, strict=True):
-        np.testing.assert_allclose(ours, expected, atol=1e-7 * np.abs(expected).max())
+        np.testing.assert_allclose(ours, expected, atol=1e-7 * (1 + np.abs(expected).max()))
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])

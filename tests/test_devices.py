@@ -64,8 +64,4 @@ def test_lowers_for_cuda_without_the_host(kind, method, linear_solver, monkeypat
     targets = re.findall(r"custom_call @([\w.$]+)", code)
     assert all(target.startswith("cu") for target in targets), targets
     assert "callback" not in code
-    assert all(
-        "HIGHEST" in line
-        for line in code.splitlines()
-        if "dot_general" in line and "=" in line and 'loc("' not in line
-    )
+    assert all("HIGHEST" in line for line in re.findall(r"stablehlo.dot_general .*", code))

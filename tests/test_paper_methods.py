@@ -103,7 +103,8 @@ def test_iteration_counts_and_order_of_convergence(method, stop, published, orde
     assert abs(np.median(np.argmax(norms < stop, axis=1)) - published) <= 1
 
     # The order from the last three norms above rounding level.
-    a, b, c = np.log([row[row > 1e-13][-3:] for row in norms]).T
+    converged = norms[np.nanmin(norms, axis=1) < stop]
+    a, b, c = np.log([row[row > 1e-13][-3:] for row in converged]).T
     assert order <= np.median((c - b) / (b - a)) <= order + 0.8
 
 

@@ -115,7 +115,8 @@ def _make_jaxpr(fn: Callable[..., Any], signature: Signature) -> Any:
     vector = jax.ShapeDtypeStruct((signature.unknowns.size,), signature.dtype)
     specs = [jax.ShapeDtypeStruct(*a) for a in signature.arguments if isinstance(a, ArraySpec)]
     try:
-        return jax.make_jaxpr(flat)(vector, *specs)
+        with jax.default_matmul_precision("highest"):
+            return jax.make_jaxpr(flat)(vector, *specs)
     except (TypeError, ValueError) as error:
         if isinstance(error.__cause__ or error, _NEEDS_VALUES):
             raise TypeError(
