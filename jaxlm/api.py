@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxlm.batch import Batch, run_one
-from jaxlm.compiling import at_top_level
+from jaxlm.batch import Batch
 from jaxlm.derivative import differentiable_solve
 from jaxlm.devices import solve_in_slabs, solve_on_mesh
 from jaxlm.linalg.base import LinearSolver
@@ -20,7 +19,7 @@ from jaxlm.parameters import Interval, Number, checked_count, checked_number
 from jaxlm.problems.base import Problem
 from jaxlm.problems.functions import SHARED_ADVICE
 from jaxlm.solution import FLOAT32_ADVICE, Solution
-from jaxlm.task import SOLVE, Task
+from jaxlm.task import Task
 
 _AUTO, _FASTEST = Auto(), Fastest()
 
@@ -76,7 +75,7 @@ def solve(
                 f"solve takes one instance, but {_describe(task, lengths)}. Use solve_batch."
             )
         task = jax.tree.unflatten(structure, leaves)
-    return run_one(SOLVE, task) if at_top_level() else differentiable_solve(None, task)
+    return differentiable_solve(None, task)
 
 
 def solve_batch(

@@ -15,11 +15,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlm.batch import Batch, run_many, run_one
-from jaxlm.compiling import jitted
+from jaxlm.compiling import at_top_level, jitted
 from jaxlm.model import Model
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
-from jaxlm.pytree import cast, is_float, is_traced, replace
+from jaxlm.pytree import cast, is_float, replace
+from jaxlm.sealing import sealed_call
 from jaxlm.solution import Solution
 from jaxlm.system import System
 from jaxlm.tangent import TANGENT, AveragedMin, Linearised, squared_up
@@ -28,9 +29,9 @@ from jaxlm.task import SOLVE, Task
 
 def differentiable_solve(batch: Batch | None, task: Task) -> Solution:
     """Solve one instance, or a batch."""
-    # Inside `jit`, `custom_jvp` fails on a NumPy array that `vmap` has wrapped and nothing has used.
-    placed = jax.tree.map(lambda leaf: jax.device_put(leaf) if is_traced(leaf) else leaf, task)
-    return _solve(batch, placed)
+    if at_top_level():
+        return _solve.fun(batch, task)
+    return sealed_call(functools.partial(_solve, batch), task)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -42,10 +43,10 @@ def _solve(batch: Batch | None, task: Task) -> Solution:
 def _solve_jvp(batch: Batch | None, primals: tuple[Task], tangents: tuple[Task]) -> Any:
     (task,), (task_dot,) = primals, tangents
     # Calling the function itself, and not its body, is what gives the higher orders.
-    solution = point = _solve(batch, task)
+    solution = point = differentiable_solve(batch, task)
     if task.gradient_smoothing is not None:
         batch, task = _smoothed(batch, task, solution)
-        point = _solve(batch, task)
+        point = differentiable_solve(batch, task)
 
     dots = jax.tree.leaves(task_dot.problem)
     moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
@@ -100,7 +101,9 @@ def _tangent(
 
     def system_with(data: dict[int, Array]) -> System:
         system = task.system(problem_with(data))
-        return replace(system, fn=lambda z: jnp.where(solved, system.fn(z), 0))
+        # Units only scale the conditions, and their derivative times an infinite bound is NaN.
+        units = lax.stop_gradient(system.units)
+        return replace(system, fn=lambda z: jnp.where(solved, system.fn(z), 0), units=units)
 
     z = jnp.where(solved, problem_with(data).pack(point), 0)
     frozen = Linearised(*lax.stop_gradient((task, z, solved)), transpose=False)

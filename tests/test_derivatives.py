@@ -62,6 +62,16 @@ def test_inside_scan_with_warm_starts_and_a_closure():
     check_grads(implicit_euler, (1.5,), 2, **TOLERANCES)
 
 
+def test_hessian_inside_scan_is_implicit_even_from_an_exact_start():
+    def cube_root(a):
+        def step(x, _):
+            return solve(jaxlm.Equations(lambda x, a: x**3 - a, (a,)), x).x, None
+
+        return jax.lax.scan(step, 2.0, length=2)[0]
+
+    assert jax.hessian(cube_root)(8.0) == pytest.approx(-2 / 9 / 32)
+
+
 def test_ridge_regression():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(8, 3)), rng.normal(size=8)

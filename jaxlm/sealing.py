@@ -1,0 +1,62 @@
+"""Calling a function so that JAX cannot strip the `custom_jvp` rules inside it.
+
+When `scan` is differentiated in reverse, it replaces each `custom_jvp` call by its body. A second
+derivative would then run through the solver's iteration, and fail or be wrong. JAX leaves a
+primitive that it does not know whole, so this one holds the call.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core
+from jax.interpreters import ad, batching, mlir
+
+_call = jax.extend.core.Primitive("jaxlm_sealed_call")
+_call.multiple_results = True
+
+_Flat = Callable[..., list[Any]]
+
+
+def sealed_call(fn: Callable[[Any], Any], tree: Any) -> Any:
+    """fn(tree), where fn closes over no traced value."""
+    leaves, structure = jax.tree.flatten(tree)
+    result_structures = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        results, result_structure = jax.tree.flatten(fn(structure.unflatten(leaves)))
+        result_structures.append(result_structure)
+        return results
+
+    results = _call.bind(*leaves, fn=flat)
+    return result_structures[0].unflatten(results)
+
+
+def _evaluate(*arrays: Any, fn: _Flat) -> list[Any]:
+    return fn(*arrays)
+
+
+def _types(*types: Any, fn: _Flat) -> tuple[list[Any], Any]:
+    traced = jax.make_jaxpr(fn)(*types)
+    return traced.out_avals, traced.effects
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, fn: _Flat) -> Any:
+    moving = {i: dot for i, dot in enumerate(tangents) if not isinstance(dot, ad.Zero)}
+
+    def of_moving(values: dict[int, Any]) -> list[Any]:
+        return fn(*(values.get(i, primal) for i, primal in enumerate(primals)))
+
+    return jax.jvp(of_moving, ({i: primals[i] for i in moving},), (moving,))
+
+
+def _batched(arrays: Sequence[Any], axes: Sequence[int | None], *, fn: _Flat) -> Any:
+    results = _call.bind(*arrays, fn=jax.vmap(fn, tuple(axes)))
+    return results, [0] * len(results)
+
+
+_call.def_impl(_evaluate)
+_call.def_effectful_abstract_eval(_types)
+ad.primitive_jvps[_call] = _jvp
+batching.primitive_batchers[_call] = _batched
+mlir.register_lowering(_call, mlir.lower_fun(_evaluate, multiple_results=True))
