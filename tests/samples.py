@@ -171,7 +171,7 @@ def _samples():
         "MCP": Sample(
             lambda M, q, low, high: jaxlm.MCP(tilt, low, high, (M, q)),
             (M, q, np.array([-1.0, -0.1, 0.0]), np.array([2.0, 1.0, 0.6])),
-            None,
+            0.3 * ones,
             _mcp_violation,
         ),
         "Equations": Sample(

@@ -22,7 +22,7 @@ def variables(sol):
     return jnp.concatenate([part for part in (sol.x, sol.s, sol.y) if part is not None], axis=-1)
 
 
-@pytest.mark.parametrize("kind", slow_except(SAMPLES, "LCP", "LeastSquares"))
+@pytest.mark.parametrize("kind", slow_except(SAMPLES, "QP", "LeastSquares"))
 def test_both_modes_to_second_order(kind):
     sample = SAMPLES[kind]
     check_grads(

@@ -260,3 +260,14 @@ def test_fallbacks_run_under_jit_in_float32():
     sol = jax.jit(lambda x0: jaxlm.solve(problem, x0))(np.zeros(1, np.float32))
     assert sol.x.dtype == np.float32
     assert sol.x[0] == pytest.approx(1 + 1.01**0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_two_sided_constraints_need_no_fallback(dtype):
+    rng, rows = np.random.default_rng(0), np.vstack([np.ones(3), np.eye(3)])
+    scores = rng.normal(size=(100, 3)) * rng.choice([0.1, 1, 3], (100, 1))
+    data = np.eye(3), -scores, rows, [1, 0, 0, 0], [1, 0.7, 0.5, 0.6]
+    problems = jaxlm.QP(*(np.array(array, dtype) for array in data))
+    sol = jaxlm.solve_batch(problems, method=jaxlm.Auto(fallbacks=False))
+    assert sol.success.all()
+    assert qp_violation(problems, sol).max() < (2e-4 if dtype == np.float32 else 2e-8)

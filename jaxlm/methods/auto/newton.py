@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +13,9 @@ from jaxlm.loop import Step
 from jaxlm.model import Model, Point
 from jaxlm.numerics import epsilon, norm, pad_to
 from jaxlm.pytree import replace, select
+from jaxlm.reformulations.base import Reformulation, on_box
+from jaxlm.reformulations.fischer_burmeister import fischer_burmeister
+from jaxlm.system import Box
 
 # A further step is tried while each cuts ‖F‖ by this factor.
 _WORTHWHILE = 0.5
@@ -54,7 +58,8 @@ class Newton:
         solve = _softened_jacobian(model, point, operator).factor_square(self.quick)
         most = 6 if model.system.size <= 40 else 12  # A larger factorisation is worth more steps.
         has_kinks = model.system.box.size > 0
-        leeway = jnp.where(has_kinks & (point.norm > 100 * epsilon(point.z) ** 0.5), _LEEWAY, 1)
+        above_noise = point.norm > min(100 * epsilon(point.z) ** 0.5, 1e-3)
+        leeway = jnp.where(has_kinks & above_noise, _LEEWAY, 1)
 
         def try_step(run: _Run) -> _Run:
             trial = model.evaluate(run.point.z - run.length * solve(run.point.residual))
@@ -77,6 +82,19 @@ class Newton:
         return Step(new, None, run.evaluations, stalled=run.taken == 0)
 
 
+class _SoftMin(Reformulation):
+    """Rounds the kink at the nearer bound only: a barrier at both would freeze a narrow box."""
+
+    softness: Array
+
+    @jax.jit
+    def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
+        def phi(a: Array, b: Array, w: Array) -> Array:
+            return fischer_burmeister(a, b, w + self.softness, 0.0)[2] / 2
+
+        return on_box(phi, u, value, box)
+
+
 def _softened_jacobian(model: Model, point: Point, operator: Operator) -> Jacobian:
     """The Jacobian with its kinks rounded off in proportion to the distance from a solution.
 
@@ -86,7 +104,8 @@ def _softened_jacobian(model: Model, point: Point, operator: Operator) -> Jacobi
     if k == 0 and not system.convex:
         return model.jacobian(point, operator)
     distance = jnp.minimum(norm(point.residual[:k]) / max(k, 1) ** 0.5, 1)
-    jacobian = model.smoothed(4 * distance**2).jacobian(point, operator)
+    softness = (4 if system.box.bounds is None else 8) * distance**2
+    jacobian = replace(model, reformulation=_SoftMin(softness)).jacobian(point, operator)
     regularised = system.size if system.convex else k
     amount = 1e-4 * jnp.minimum(point.norm, 1) + epsilon(point.z) ** 0.75
     return jacobian.shifted(pad_to(amount / system.units[:regularised], system.size))
