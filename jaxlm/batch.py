@@ -29,7 +29,8 @@ _THREADED_INSTANCE_BYTES = 2**21
 class Stages:
     """`first(inputs)` gives (result, pending), and `second(inputs, result)` a better result.
 
-    `footprint(inputs)` is the shape of the matrix that an instance factors.
+    `footprint(inputs)` is the shape of the matrix that an instance factors. `prelude(inputs,
+    batch)` may do work that a batch has in common, and returns both for the first stage to use.
     """
 
     def __init__(
@@ -37,9 +38,10 @@ class Stages:
         first: Callable[[Any], tuple[Any, Array]],
         second: Callable[[Any, Any], Any],
         footprint: Callable[[Any], tuple[int, int]],
+        prelude: Callable[[Any, "Batch"], tuple[Any, "Batch"]] = lambda *both: both,
     ) -> None:
         self.first, self.second = Jitted(first), Jitted(second)
-        self.footprint = footprint
+        self.footprint, self.prelude = footprint, prelude
 
 
 class Batch(NamedTuple):
@@ -89,11 +91,7 @@ def _vmappable(stages: Stages, chunk_size: int | None) -> Callable[[Any], Any]:
 def run_many(stages: Stages, inputs: Any, batch: Batch) -> Any:
     if batch.size == 0:
         return jax.vmap(stages.first, [batch.axes(inputs)])(inputs)[0]
-    workers = _worker_count(inputs, batch)
-    if workers == 1:
-        result, pending = _first_stage(stages, batch, batch.size, inputs, 0)
-    else:
-        result, pending = _first_stage_in_threads(stages, batch, workers, inputs)
+    result, pending = _first_stage(stages, *stages.prelude(inputs, batch))
     if not at_top_level() or np.any(np.asarray(pending)):
         return _second_stage(stages, batch, inputs, result, pending)
     return result
@@ -103,10 +101,10 @@ def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def _chunk_size(stages: Stages, batch: Batch, inputs: Any) -> int:
+def _chunk_size(footprint: Callable[[Any], tuple[int, int]], batch: Batch, inputs: Any) -> int:
     if batch.chunk_size is not None:
         return batch.chunk_size
-    rows, columns = stages.footprint(batch.take(inputs, lambda leaf: leaf[0]))
+    rows, columns = footprint(batch.take(inputs, lambda leaf: leaf[0]))
     if not _on_cpu():
         return max(_ACCELERATOR_CHUNK_ENTRIES // (rows * columns), 1)
     if columns > tiny.MAX_ORDER:  # LAPACK takes them one at a time anyway.
@@ -129,11 +127,16 @@ def _in_chunk(fn: Callable[..., Any], axes: Sequence[Any], size: int) -> Callabl
     return alone
 
 
-@jitted(0, 1, 2)
-def _first_stage(stages: Stages, batch: Batch, count: int, inputs: Any, offset: Array) -> Any:
-    """The first stage on `count` instances from `offset` on."""
-    size = min(_chunk_size(stages, batch, inputs), count)
-    run = _in_chunk(stages.first, [batch.axes(inputs)], size)
+def in_chunks(fn: Callable[[Any], Any], inputs: Any, batch: Batch) -> Any:
+    """fn on every instance, in chunks of the size that the batch states."""
+    return _map(fn, None, batch, batch.size, inputs, 0)
+
+
+@jitted(0, 1, 2, 3)
+def _map(fn: Any, footprint: Any, batch: Batch, count: int, inputs: Any, offset: Array) -> Any:
+    """fn on `count` instances from `offset` on."""
+    size = min(_chunk_size(footprint, batch, inputs), count)
+    run = _in_chunk(fn, [batch.axes(inputs)], size)
 
     def chunk(start: Array) -> Any:
         return run(batch.take(inputs, lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size)))
@@ -166,7 +169,7 @@ def joined(pieces: list[Any], count: int) -> Any:
 @jitted(0, 1)
 def _second_stage(stages: Stages, batch: Batch, inputs: Any, result: Any, pending: Array) -> Any:
     """The second stage on the pending instances."""
-    size = 1 if _on_cpu() else min(_chunk_size(stages, batch, inputs), batch.size, 256)
+    size = 1 if _on_cpu() else min(_chunk_size(stages.footprint, batch, inputs), batch.size, 256)
     run = _in_chunk(stages.second, [batch.axes(inputs), 0], size)
 
     count = jnp.sum(pending, dtype=jnp.int32)
@@ -201,12 +204,16 @@ def _worker_count(inputs: Any, batch: Batch) -> int:
     return min(cores or 1, batch.size // 8)
 
 
-def _first_stage_in_threads(stages: Stages, batch: Batch, workers: int, inputs: Any) -> Any:
+def _first_stage(stages: Stages, inputs: Any, batch: Batch) -> Any:
+    workers = _worker_count(inputs, batch)
     count = -(-batch.size // workers)
+    static = stages.first, stages.footprint, batch, count
+    if workers == 1:
+        return _map(*static, inputs, 0)
     inputs = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, inputs)
     first, *others = starts(batch.size, count).astype(np.int32)
     # JAX's settings are local to a thread, so the workers get code that is already compiled.
-    compiled = _first_stage.top_level.trace(stages, batch, count, inputs, first).lower().compile()
+    compiled = _map.top_level.trace(*static, inputs, first).lower().compile()
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def share(offset: Array) -> Any:

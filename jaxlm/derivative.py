@@ -24,7 +24,7 @@ from jaxlm.sealing import sealed_call
 from jaxlm.solution import Solution
 from jaxlm.system import System
 from jaxlm.tangent import TANGENT, AveragedMin, Linearised, squared_up
-from jaxlm.task import SOLVE, Task
+from jaxlm.task import SOLVE, Task, started_from
 
 
 def differentiable_solve(batch: Batch | None, task: Task) -> Solution:
@@ -45,7 +45,7 @@ def _solve_jvp(batch: Batch | None, primals: tuple[Task], tangents: tuple[Task])
     # Calling the function itself, and not its body, is what gives the higher orders.
     solution = point = differentiable_solve(batch, task)
     if task.gradient_smoothing is not None:
-        batch, task = _smoothed(batch, task, solution)
+        task, batch = _smoothed(batch, task, solution)
         point = differentiable_solve(batch, task)
 
     dots = jax.tree.leaves(task_dot.problem)
@@ -58,19 +58,12 @@ def _solve_jvp(batch: Batch | None, primals: tuple[Task], tangents: tuple[Task])
     return solution, tangent
 
 
-def _smoothed(batch: Batch | None, task: Task, exact: Solution) -> tuple[Batch | None, Task]:
+def _smoothed(batch: Batch | None, task: Task, exact: Solution) -> tuple[Task, Batch | None]:
     """The task with raised weights. It starts at the exact solution, to stay on its branch."""
     start = lax.stop_gradient(Variables(exact.x, exact.s, exact.y))
-
-    def changed(task: Task, start: Any) -> Task:
-        amount = task.gradient_smoothing
-        return replace(task, start=start, gradient_smoothing=None, added_weight=amount)
-
-    if batch is not None:
-        flags = jax.tree.unflatten(jax.tree.structure(task), batch.mapped)
-        flags = changed(flags, jax.tree.map(lambda _: True, start))
-        batch = batch._replace(mapped=tuple(jax.tree.leaves(flags)))
-    return batch, changed(task, start)
+    # The one leaf moves to the next field, so the batch's axes keep their order.
+    task = replace(task, gradient_smoothing=None, added_weight=task.gradient_smoothing)
+    return (replace(task, start=start), None) if batch is None else started_from(start, task, batch)
 
 
 def _zero_tangent(array: Array) -> Any:

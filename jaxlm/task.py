@@ -6,15 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.batch import Stages
+from jaxlm.batch import Batch, Stages, in_chunks
 from jaxlm.linalg.base import LinearSolver
+from jaxlm.linalg.default import Fastest
 from jaxlm.loop import Candidate, Job, Work, no_work
 from jaxlm.methods.base import Method
 from jaxlm.numerics import largest, pad_to
 from jaxlm.problems.base import Problem, Variables
+from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.pytree import Node, cast, replace, static
 from jaxlm.solution import History, Solution, Status
+from jaxlm.splitting import head_start
 from jaxlm.system import System
+
+# Each chunk of a head start inverts one dense matrix. That pays for these numbers of variables.
+_HEAD_START_CHUNK, _HEAD_START_SIZES = 256, range(24, 1000)
 
 
 class Task(Node):
@@ -122,4 +128,35 @@ def footprint(task: Task) -> tuple[int, int]:
     return system.rows - eliminated, system.size - eliminated
 
 
-SOLVE = Stages(_attempt, _rescue, footprint)
+def _near_start(task: Task) -> Variables:
+    instance = _Instance(task)
+    x = head_start(instance.system, instance.job.start, instance.job.tolerance)
+    return instance.form.unpack(x, instance.system.fn(x))
+
+
+def _with_head_start(task: Task, batch: Batch) -> tuple[Task, Batch]:
+    """Replace the default start if the matrices are shared, and nobody is counting the steps."""
+    problem, chunk = task.problem, min(batch.chunk_size or _HEAD_START_CHUNK, batch.size)
+    defaults = (
+        not (task.method.published or task.history or jax.tree.leaves(task.start))
+        and task.max_steps >= task.method.default_max_steps
+        and isinstance(task.linear_solver, Fastest)
+    )
+    if not (defaults and chunk >= 32 and isinstance(problem, MatrixProblem)):
+        return task, batch
+    sizes, axes = problem.sizes(), batch.axes(task).problem
+    shared = not jax.tree.leaves([getattr(axes, name) for name in problem.matrices()])
+    if not shared or sizes.s is None or sum(filter(None, sizes)) not in _HEAD_START_SIZES:
+        return task, batch
+    start = in_chunks(_near_start, task, batch._replace(chunk_size=chunk))
+    return started_from(start, task, batch)
+
+
+def started_from(start: Variables, task: Task, batch: Batch) -> tuple[Task, Batch]:
+    """The task with a start for each instance."""
+    flags = jax.tree.unflatten(jax.tree.structure(task), batch.mapped)
+    flags = replace(flags, start=jax.tree.map(lambda _: True, start))
+    return replace(task, start=start), batch._replace(mapped=tuple(jax.tree.leaves(flags)))
+
+
+SOLVE = Stages(_attempt, _rescue, footprint, _with_head_start)

@@ -186,3 +186,26 @@ def test_only_hard_instances_pay_for_fallbacks():
     assert np.array_equal(full.steps > quick.steps, starts == 1)
     mapped = jax.jit(jax.vmap(lambda x0: jaxlm.solve(problem, x0)))(starts)
     np.testing.assert_allclose(mapped.x, full.x, atol=1e-8)
+
+
+@pytest.mark.parametrize("as_wlcp", [False, True])
+def test_shared_matrices_spare_the_factorisations(as_wlcp):
+    first, _ = jaxlm.testproblems.random_centering_qp(jax.random.key(0), 16)
+    x, f = np.random.default_rng(0).uniform(0.2, 1, (2, 40, 16))
+    b, w = np.array(x @ first.A.T), x * (x @ first.M + f)
+    b[7] = np.nan
+    problems = jaxlm.CenteringQP(first.M, f, first.A, b, w)
+    sol = jaxlm.solve_batch(problems.to_wlcp() if as_wlcp else problems)
+    good = np.arange(40) != 7
+    assert np.array_equal(sol.success, good)
+    assert sol.status[7] == jaxlm.Status.INVALID_DATA
+    np.testing.assert_allclose(sol.x[good], x[good], atol=1e-7)
+    assert sol.stats.factorisations.mean() < 0.2
+
+
+@pytest.mark.parametrize("M", [-np.eye(16), np.eye(16) + 2 * np.tri(16, k=-1), np.zeros((16, 16))])
+def test_a_shared_matrix_that_defeats_the_head_start_does_no_harm(M):
+    problems = jaxlm.LCP(M, np.random.default_rng(0).uniform(0.1, 1, (32, 16)))
+    sol = jaxlm.solve_batch(problems)
+    assert sol.success.all()
+    assert lcp_violation(problems, sol).max() <= 1e-8

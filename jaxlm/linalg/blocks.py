@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg import coordinates
+from jaxlm.linalg import coordinates, tiny
+from jaxlm.linalg.base import Jacobian
 from jaxlm.linalg.coordinates import Coordinates, squared_row_norms
 from jaxlm.linalg.dense import Explicit
 from jaxlm.pytree import replace, static
@@ -75,6 +76,24 @@ class Blocks(Explicit):
         for (i, j), block in self.densified().blocks.items():
             grid[i][j] = block * jnp.eye(self.heights[i], dtype=dtype) if block.ndim == 0 else block
         return jnp.block(grid)
+
+    def _assemble(self, jacobian: Jacobian) -> Array:
+        """Scale block by block: XLA's fusion of the whole would branch at every entry."""
+        if sum(self.widths) <= tiny.MAX_ORDER or len(self.widths) == 1:
+            return super()._assemble(jacobian)
+        whole, lefts, rights = self.dense(), jacobian.left, jacobian.right
+        tops, sides = _starts(self.heights), _starts(self.widths)
+        rows = []
+        for top, bottom in itertools.pairwise(tops):
+            row = []
+            for left, right in itertools.pairwise(sides):
+                block = lefts[top:bottom, None] * whole[top:bottom, left:right] * rights[left:right]
+                if jacobian.shift is not None:
+                    on = jnp.eye(bottom - top, right - left, top - left, bool)
+                    block = jnp.where(on, block + jacobian.shift[left:right], block)
+                row.append(block)
+            rows.append(row)
+        return jnp.block(rows)
 
     def coordinates(self) -> Coordinates:
         tops, lefts = _starts(self.heights), _starts(self.widths)

@@ -21,14 +21,18 @@ def general(matrix: Array, quick: bool) -> Solve:
     if quick and len(matrix) <= tiny.MAX_ORDER:
         inverse = tiny.inverse(matrix)
         return lambda rhs: inverse @ rhs
-    packed, order = lapack.lu(matrix.astype(factor_dtype(matrix, quick)))
+    packed, places = lapack.lu_with_places(matrix.astype(factor_dtype(matrix, quick)))
 
     def solve(rhs: Array) -> Array:
         half = lapack.solve_triangular(packed, rhs.astype(packed.dtype), lower=True)
         permuted = lapack.solve_triangular(packed, half, lower=False, unit=True).astype(rhs.dtype)
-        return jnp.zeros_like(rhs).at[order].set(permuted, unique_indices=True)
+        return permuted.at[places].get(mode="promise_in_bounds")
 
     return solve
+
+
+def inverse(matrix: Array) -> Array:
+    return general(matrix, quick=False)(jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 def positive_definite(matrix: Array) -> Solve:

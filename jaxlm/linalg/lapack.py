@@ -14,6 +14,9 @@ from jax import Array, lax
 
 from jaxlm.numerics import epsilon
 
+# From this order on, JAX's loop over the pivots costs a tenth of a solve, and ours is unrolled.
+_LONG_PIVOTS = 60
+
 
 def _unbatched_on_cpu(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Make `vmap` of `fn` a loop on the CPU, and leave it a batched kernel elsewhere."""
@@ -44,6 +47,21 @@ def lu(matrix: Array) -> tuple[Array, Array]:
     """Factor matrix[:, order] = L U, packed in one array, where U has a unit diagonal."""
     packed, _, order = lax.linalg.lu(matrix.T)
     return packed.T, order
+
+
+@_unbatched_on_cpu
+def lu_with_places(matrix: Array) -> tuple[Array, Array]:
+    """Like `lu`, with the inverse order: column j of the matrix is column places[j] of L U."""
+    packed, swaps, order = lax.linalg.lu(matrix.T)
+    index = jnp.arange(len(matrix), dtype=swaps.dtype)
+    if len(matrix) < _LONG_PIVOTS:
+        return packed.T, index.at[order].set(index, unique_indices=True)
+
+    def swap(places: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        a, b = pair
+        return jnp.where(places == a, b, jnp.where(places == b, a, places)), None
+
+    return packed.T, lax.scan(swap, index, (index, swaps), unroll=10)[0]
 
 
 @_unbatched_on_cpu
