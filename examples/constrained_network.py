@@ -19,7 +19,7 @@ ROWS = np.vstack([np.ones(3), np.eye(3)]).astype(np.float32)
 def project(scores, caps):
     """The nearest shares to each row of scores. Smoothing lets a slack cap feel a gradient."""
     problem = jaxlm.QP(ROWS[1:], -scores, ROWS, [1, 0, 0, 0], jnp.append(1, caps))
-    return jaxlm.solve_batch(problem, method=jaxlm.Auto(fallbacks=False), gradient_smoothing=1e-4).x
+    return jaxlm.solve_batch(problem, method=jaxlm.Auto(fallbacks=False), gradient_smoothing=0.01).x
 
 
 def network(params, t):
@@ -32,14 +32,17 @@ def main():
     targets = project(0.6 * jnp.sin(t + jnp.array([0, 2, 4], t.dtype)), TRUE_CAPS)
     slopes, offsets, *weights = jax.random.normal(jax.random.key(0), (5, 16), jnp.float32)
     params = {"slopes": slopes, "offsets": offsets, "weights": 0.05 * jnp.stack(weights, axis=1)}
-    params["caps"] = jnp.full(3, 0.45, jnp.float32)
+    params["caps"] = jnp.ones(3, jnp.float32)
     optimiser = optax.adam(optax.cosine_decay_schedule(0.02, 600))
+
+    def objective(params):
+        """A small price on the caps picks the tightest that explain the examples."""
+        error = jnp.mean((network(params, t) - targets) ** 2)
+        return error + 5e-4 * params["caps"].sum(), error
 
     def step(state, _):
         params, memory = state
-        loss, gradient = jax.value_and_grad(lambda p: jnp.mean((network(p, t) - targets) ** 2))(
-            params
-        )
+        gradient, loss = jax.grad(objective, has_aux=True)(params)
         update, memory = optimiser.update(gradient, memory)
         return (optax.apply_updates(params, update), memory), loss
 

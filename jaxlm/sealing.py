@@ -24,12 +24,12 @@ def sealed_call(fn: Callable[[Any], Any], tree: Any) -> Any:
     result_structures = []
 
     def flat(*leaves: Any) -> list[Any]:
-        results, result_structure = jax.tree.flatten(fn(structure.unflatten(leaves)))
+        results, result_structure = jax.tree.flatten(fn(jax.tree.unflatten(structure, leaves)))
         result_structures.append(result_structure)
         return results
 
     results = _call.bind(*leaves, fn=flat)
-    return result_structures[0].unflatten(results)
+    return jax.tree.unflatten(result_structures[0], results)
 
 
 def _evaluate(*arrays: Any, fn: _Flat) -> list[Any]:

@@ -22,6 +22,8 @@ _RELAXATION = 0.9
 # All rounds together cost about as much as one factorisation and its steps.
 _STEPS_PER_ROUND, _ROUNDS = 16, 16
 
+_State = tuple[Array, Array, Array, Array]
+
 
 def head_start(system: System, default: Array, tol: Array | float) -> Array:
     """A start for an affine system on the orthant: near its solution, or else `default`."""
@@ -42,12 +44,12 @@ def head_start(system: System, default: Array, tol: Array | float) -> Array:
     def change(u: Array) -> Array:
         return 2 * base[:k] + reflection @ root(u) - u
 
-    def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def one_round(state: _State) -> _State:
         u, error, _, rounds = state
         u = lax.fori_loop(0, _STEPS_PER_ROUND, lambda _, u: u + _RELAXATION * change(u), u)
         return u, largest(change(u) * jnp.maximum(size, 1)), error, rounds + 1
 
-    def pays(state: tuple[Array, ...]) -> Array:
+    def pays(state: _State) -> Array:
         _, error, earlier, rounds = state
         return (rounds < _ROUNDS) & (error > tol / 10) & (error < earlier)
 
