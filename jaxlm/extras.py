@@ -11,6 +11,6 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         package = module.partition(".")[0]
         raise ImportError(
-            f"{purpose} needs {package}, which comes with the extra jaxlm[{extra}]. Run "
-            f'pip install ".[{extra}]" in the jaxlm checkout, or pip install {package}.'
+            f"{purpose} needs {package}, which could not be imported ({error}). It comes with the "
+            f'extra jaxlm[{extra}]: run pip install ".[{extra}]" in the jaxlm checkout.'
         ) from error

@@ -20,6 +20,7 @@ def test_four_devices_give_the_same_answers_and_gradients():
     subprocess.run([sys.executable, ROOT / "tests" / "four_devices.py"], check=True)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_answers_and_gradients():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

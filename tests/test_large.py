@@ -11,9 +11,15 @@ from samples import FAST, PAPER_METHODS, SAMPLES, slow_except
 import jaxlm
 from jaxlm import testproblems
 
-SOLVERS = pytest.mark.parametrize(
-    "solver", [jaxlm.Sparse(), jaxlm.MatrixFree()], ids=lambda s: type(s).__name__
-)
+
+def detecting_solver():
+    pytest.importorskip("asdex", exc_type=ImportError)  # It can lag behind the newest JAX.
+    return jaxlm.Sparse()
+
+
+@pytest.fixture(params=[detecting_solver, jaxlm.MatrixFree], ids=["Sparse", "MatrixFree"])
+def solver(request):
+    return request.param()
 
 
 def tridiagonal(n):
@@ -31,11 +37,10 @@ LOAD = np.sin(np.arange(30.0))
 @pytest.mark.parametrize("name", slow_except(testproblems.LUKSAN_SYSTEMS, "powell"))
 def test_luksan_problems_at_ten_thousand(name):
     problem, start = testproblems.luksan_ncp(name, 10_000)
-    x = jaxlm.solve(problem, start, linear_solver=jaxlm.Sparse()).raise_for_status().x
+    x = jaxlm.solve(problem, start, linear_solver=detecting_solver()).raise_for_status().x
     assert np.abs(np.minimum(x, problem.fn(x))).max() <= 1e-8
 
 
-@SOLVERS
 def test_obstacle_problem_with_both_bounds(solver):
     n = 50
     second = (
@@ -69,7 +74,6 @@ def test_too_much_fill_points_to_matrix_free():
 
 @pytest.mark.usefixtures("unoptimised")
 class TestAgainstDense:
-    @SOLVERS
     @pytest.mark.parametrize("method", slow_except(PAPER_METHODS, jaxlm.SmoothingLM))
     def test_methods(self, solver, method):
         problem = jaxlm.NCP(chain, (LOAD,), w=0.01)
@@ -77,7 +81,6 @@ class TestAgainstDense:
         np.testing.assert_allclose(sol.x * chain(sol.x, LOAD), 0.01, atol=1e-7)
         assert sol.success
 
-    @SOLVERS
     @pytest.mark.parametrize(
         "kind", slow_except(["WLCP", "QP", "WCP", "LeastSquares"], "LeastSquares")
     )
@@ -92,7 +95,6 @@ class TestAgainstDense:
         np.testing.assert_allclose(np.append(*ours), np.append(*dense), atol=1e-6)
 
     @pytest.mark.slow
-    @SOLVERS
     def test_vmap_and_both_modes(self, solver):
         def x(load, solver):
             problem = jaxlm.NCP(chain, (load,))
