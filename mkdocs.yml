@@ -11,6 +11,10 @@ plugins:
       handlers:
         python:
           options:
+            # Most constructors are generated, so only the imported classes show their defaults.
+            force_inspection: true
+            merge_init_into_class: true
+            separate_signature: true
             members: false
             show_bases: false
             show_root_heading: true

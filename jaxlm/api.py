@@ -60,7 +60,7 @@ def solve(
         ValueError: If a shape or value is wrong.
         TypeError: If an argument is of the wrong kind.
 
-    Example:
+    Examples:
         >>> root = lambda a: jaxlm.solve(jaxlm.Equations(lambda x: x**2 - a), 1.0).x
         >>> print(root(4.0).round(3), jax.grad(root)(4.0).round(3))
         2.0 0.25
@@ -114,7 +114,7 @@ def solve_batch(
     Returns:
         A solution whose arrays all have the batch axis.
 
-    Example:
+    Examples:
         >>> problems = jaxlm.LCP(M=[[2.0]], q=[[-2.0], [-4.0], [-6.0]])
         >>> print(jaxlm.solve_batch(problems).x.ravel().round(3))
         [1. 2. 3.]

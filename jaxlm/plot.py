@@ -25,7 +25,7 @@ def convergence(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> sol = jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0], w=0.1), history=True)
         >>> jaxlm.plot.convergence({"Auto": sol}).get_xlabel()
         'iteration'
@@ -62,7 +62,7 @@ def performance_profile(costs: Mapping[str, Any], *, ax: Any = None) -> Any:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = jaxlm.plot.performance_profile({"a": [1, 2, np.inf], "b": [2, 2, 5]})
         >>> [line.get_ydata()[-1].round(2).item() for line in ax.lines]
         [0.67, 1.0]

@@ -13,7 +13,7 @@ from jaxlm.pytree import Node, is_traced, static
 class Status(enum.IntEnum):
     """How a solve ended. `Solution.status` holds these codes, and compares equal to them.
 
-    Example:
+    Examples:
         >>> sol = jaxlm.solve(jaxlm.Equations(lambda x: x**2 - 2), 100.0, max_steps=1)
         >>> print(sol.status == jaxlm.Status.STEP_LIMIT)
         True
@@ -89,7 +89,7 @@ class Solution(Node):
         stats: The work done.
         history: The convergence history if it was asked for, else None.
 
-    Example:
+    Examples:
         >>> sol = jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0]))
         >>> print(sol.raise_for_status().x.round(3), sol.success)
         [0.5] True

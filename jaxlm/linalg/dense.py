@@ -53,7 +53,7 @@ class Dense(LinearSolver):
         max_bytes: Refuse a problem whose Jacobian alone is larger than this, 2 GiB by default
             (16,384 unknowns in float64). A solve needs about four times as much.
 
-    Example:
+    Examples:
         >>> problem = jaxlm.LCP([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
         >>> print(jaxlm.solve(problem, linear_solver=jaxlm.Dense()).x.round(3))
         [1. 2.]

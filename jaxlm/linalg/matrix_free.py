@@ -27,7 +27,7 @@ class MatrixFree(LinearSolver):
             unknowns that approximates (JᵀJ)⁻¹.
         max_inner_steps: The limit of each inner solve; ten times the unknowns by default.
 
-    Example:
+    Examples:
         >>> problem = jaxlm.Equations(lambda x: x**3 + jnp.roll(x, 1) / 10 - 8.2)
         >>> sol = jaxlm.solve(problem, jnp.ones(1000), linear_solver=jaxlm.MatrixFree())
         >>> print(sol.x[0].round(3))

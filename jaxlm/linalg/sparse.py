@@ -31,7 +31,7 @@ class Sparse(LinearSolver):
             which needs the `sparse` extra.
         max_bytes: Refuse a pattern whose factors are larger than this, 2 GiB by default.
 
-    Example:
+    Examples:
         >>> import scipy.sparse
         >>> M = scipy.sparse.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(500, 500))
         >>> sol = jaxlm.solve(jaxlm.LCP(M, -np.ones(500)), linear_solver=jaxlm.Sparse())

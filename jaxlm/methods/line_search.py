@@ -27,7 +27,7 @@ class LineSearchLM(PublishedMethod):
         memory: η in [0, 1), the weight that C keeps on the past. At 0 the search is monotone.
         reformulation: How complementarity becomes equations.
 
-    Example:
+    Examples:
         >>> problem, known = jaxlm.testproblems.random_wlcp(jax.random.key(0), n=10, m=5)
         >>> print(jaxlm.solve(problem, method=jaxlm.LineSearchLM()).success)
         True

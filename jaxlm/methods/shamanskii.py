@@ -36,7 +36,7 @@ class ShamanskiiLM(PublishedMethod):
         allowance_decay: The ratio of ωₖ₊₁ to ωₖ, in (0, 1).
         reformulation: How complementarity becomes equations.
 
-    Example:
+    Examples:
         >>> problem, start = jaxlm.testproblems.luksan_ncp("broyden_tridiagonal", n=20)
         >>> print(jaxlm.solve(problem, start, method=jaxlm.ShamanskiiLM(inner_steps=3)).success)
         True

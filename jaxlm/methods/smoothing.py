@@ -38,7 +38,7 @@ class SmoothingLM(PublishedMethod):
         smoothing_decay: m in (0, 1). ε falls by at least this factor in each iteration.
         reformulation: How complementarity becomes equations. Smoothing adds ε²/4 to w.
 
-    Example:
+    Examples:
         >>> problem, starts = jaxlm.testproblems.smoothing_example(1)
         >>> sol = jaxlm.solve(problem, starts[0], method=jaxlm.SmoothingLM())
         >>> print(abs(sol.x).round(3))

@@ -40,7 +40,7 @@ class TrustRegionLM(PublishedMethod):
         min_damping: m₀, the floor of μ.
         reformulation: How complementarity becomes equations.
 
-    Example:
+    Examples:
         >>> problem, known = jaxlm.testproblems.random_wlcp(jax.random.key(0), n=10, m=5)
         >>> print(jaxlm.solve(problem, method=jaxlm.TrustRegionLM(exponent=1.5)).success)
         True

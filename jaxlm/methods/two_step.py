@@ -28,7 +28,7 @@ class TwoStepLM(PublishedMethod):
         armijo: σ in (0, 1).
         reformulation: How complementarity becomes equations.
 
-    Example:
+    Examples:
         >>> problem, known = jaxlm.testproblems.random_wlcp(jax.random.key(0), n=10, m=5)
         >>> print(jaxlm.solve(problem, method=jaxlm.TwoStepLM()).success)
         True

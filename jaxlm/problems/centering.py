@@ -28,7 +28,7 @@ class CenteringQP(MatrixProblem):
         b: Shape (m,), or None if m = 0.
         w: Non-negative weights: a scalar or shape (n,).
 
-    Example:
+    Examples:
         >>> problem = jaxlm.CenteringQP(np.zeros((2, 2)), [0, 0], [[1, 1]], [1], w=[1, 3])
         >>> print(jaxlm.solve(problem).x.round(3))
         [0.25 0.75]

@@ -17,7 +17,7 @@ class Equations(FunctionProblem):
             not be of one size.
         args: Further arguments, as a tuple of pytrees.
 
-    Example:
+    Examples:
         >>> problem = jaxlm.Equations(lambda x, area: x["side"] ** 2 - area, args=(9.0,))
         >>> print(jaxlm.solve(problem, {"side": 1.0}).x["side"].round(3))
         3.0
@@ -40,7 +40,7 @@ class LeastSquares(FunctionProblem):
         fn: A function written with `jax.numpy`. x and the result may be any pytrees.
         args: Further arguments, as a tuple of pytrees.
 
-    Example:
+    Examples:
         >>> t, y = np.array([0.0, 1.0, 2.0]), np.array([1.0, 2.0, 4.5])
         >>> line = jaxlm.LeastSquares(lambda c: c[0] + c[1] * t - y)
         >>> print(jaxlm.solve(line, np.zeros(2)).x.round(2))

@@ -30,7 +30,7 @@ class FisherMarket(MatrixProblem):
         budgets: Non-negative: a scalar or shape (buyers,).
         supply: Positive: a scalar or shape (goods,).
 
-    Example:
+    Examples:
         >>> sol = jaxlm.solve(jaxlm.FisherMarket([[2, 1], [1, 2]], budgets=[3, 2]))
         >>> print(sol.prices.round(2))
         [3. 2.]

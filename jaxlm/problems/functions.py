@@ -24,7 +24,7 @@ _NUMERIC = (jax.Array, np.ndarray, float, int)
 class Shared(Node):
     """Marks an entry of `args`, or a start, as the same for every instance of `solve_batch`.
 
-    Example:
+    Examples:
         >>> fn = lambda x, matrix, rhs: matrix @ x - rhs
         >>> problem = jaxlm.Equations(fn, args=(jaxlm.Shared(2 * np.eye(2)), np.ones((5, 2))))
         >>> jaxlm.solve_batch(problem, np.zeros(2)).x.shape

@@ -21,7 +21,7 @@ class LCP(MatrixProblem):
         q: Shape (n,).
         w: Non-negative weights: a scalar or shape (n,).
 
-    Example:
+    Examples:
         >>> sol = jaxlm.solve(jaxlm.LCP([[2, 1], [1, 2]], [-4, 1]))
         >>> print(abs(sol.x).round(3), abs(sol.s).round(3))
         [2. 0.] [0. 3.]

@@ -20,7 +20,7 @@ class NCP(FunctionProblem):
         args: Further arguments, as a tuple of pytrees.
         w: Non-negative weights: a scalar or shape (n,). A vector makes `x0` optional.
 
-    Example:
+    Examples:
         >>> sol = jaxlm.solve(jaxlm.NCP(lambda x: jnp.exp(x) - jnp.array([2, 0.5])), np.ones(2))
         >>> print(abs(sol.x).round(3))
         [0.693 0.   ]
@@ -57,7 +57,7 @@ class MCP(FunctionProblem):
         w: The weight of a logarithmic barrier, so that fn = w/(x − lower) − w/(upper − x). It
             smooths the solution as a function of the data.
 
-    Example:
+    Examples:
         >>> problem = jaxlm.MCP(lambda x: x - jnp.array([-5, 1.5, 5]), lower=[1, 1, 1], upper=2)
         >>> print(jaxlm.solve(problem).x.round(3))
         [1.  1.5 2. ]

@@ -30,7 +30,7 @@ class QP(MatrixProblem):
         w: The weight of a logarithmic barrier on each inequality, which smooths the solution as
             a function of the data: a scalar or shape (m,).
 
-    Example:
+    Examples:
         >>> sol = jaxlm.solve(jaxlm.QP(np.eye(2), [-1, -2], [[1, 1]], -np.inf, 2))
         >>> print(sol.x.round(3), sol.y.round(3))
         [0.5 1.5] [0.5]

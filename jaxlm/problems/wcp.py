@@ -27,7 +27,7 @@ class WCP(FunctionProblem):
         m: The length of y.
         args: Further arguments, as a tuple of pytrees.
 
-    Example:
+    Examples:
         >>> sol = jaxlm.solve(jaxlm.WCP(lambda x, s, y: x**2 - s, w=[8.0]))
         >>> print(sol.x.round(3), sol.s.round(3))
         [2.] [4.]

@@ -23,7 +23,7 @@ class WLCP(MatrixProblem):
         a: Shape (n + m,).
         w: Non-negative weights: a scalar or shape (n,).
 
-    Example:
+    Examples:
         >>> sol = jaxlm.solve(jaxlm.WLCP(P=[[1]], Q=[[-1]], R=None, a=[1], w=6))
         >>> print(sol.x.round(3), sol.s.round(3))
         [3.] [2.]

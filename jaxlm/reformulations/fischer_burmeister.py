@@ -17,7 +17,7 @@ class FischerBurmeister(Reformulation):
         tau: τ in [0, 4). Tian, Yu and Yuan's parameter t is τ = 2 − 2t.
         power: The odd exponent q. From 3 on φ is smooth, but flat at a = b = 0.
 
-    Example:
+    Examples:
         >>> method = jaxlm.TwoStepLM(reformulation=jaxlm.FischerBurmeister(tau=0, power=1))
         >>> print(jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0], w=1), method=method).x.round(3))
         [1.]

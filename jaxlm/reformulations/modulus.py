@@ -15,7 +15,7 @@ class Modulus(Reformulation):
     With weights, |u| becomes √(u² + w). Its slope at 0 is 0. A start x₀ becomes u = x₀/2, and an
     earlier solution u = (x − s)/2. The function is only ever evaluated within the bounds.
 
-    Example:
+    Examples:
         >>> method = jaxlm.TrustRegionLM(reformulation=jaxlm.Modulus())
         >>> print(jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0]), method=method).x.round(3))
         [0.5]

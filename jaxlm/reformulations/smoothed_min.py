@@ -13,7 +13,7 @@ class SmoothedMin(Reformulation):
 
     `SmoothingLM` drives ε to zero; the other methods use ε = 0.
 
-    Example:
+    Examples:
         >>> method = jaxlm.TrustRegionLM(reformulation=jaxlm.SmoothedMin())
         >>> print(jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0]), method=method).x.round(3))
         [0.5]

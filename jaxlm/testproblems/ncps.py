@@ -65,7 +65,7 @@ def luksan_ncp(name: str, n: int) -> tuple[NCP, Array]:
         The problem, and twice the system's standard point. `Modulus` halves a start, so its
         variable begins at the standard point, as in the paper.
 
-    Example:
+    Examples:
         >>> problem, start = jaxlm.testproblems.luksan_ncp("rosenbrock", n=4)
         >>> print(abs(jaxlm.solve(problem, start).residual) < 1e-4)
         True
@@ -129,7 +129,7 @@ def smoothing_example(number: int) -> tuple[NCP, list[Array]]:
     Args:
         number: 1, 2 or 3.
 
-    Example:
+    Examples:
         >>> problem, starts = jaxlm.testproblems.smoothing_example(2)
         >>> print(jaxlm.solve_batch(problem, jnp.stack(starts)).success.all())
         True

@@ -32,7 +32,7 @@ def random_centering_qp(
     Returns:
         The problem, and its solution as a named tuple (x, s, y).
 
-    Example:
+    Examples:
         >>> problem, known = jaxlm.testproblems.random_centering_qp(jax.random.key(0), n=8)
         >>> print(jnp.allclose(jaxlm.solve(problem).x, known.x, atol=1e-3))
         True
@@ -65,7 +65,7 @@ def random_wlcp(
             dense, and the solution stays.
         dtype: The precision, JAX's default if not given.
 
-    Example:
+    Examples:
         >>> keys = jax.random.split(jax.random.key(0), 100)
         >>> problems, known = jax.vmap(lambda key: jaxlm.testproblems.random_wlcp(key, 8))(keys)
         >>> problems.P.shape, known.x.shape
@@ -98,7 +98,7 @@ def noisy_wlcp(
     Returns:
         The problem, and the solution that it has without the noise.
 
-    Example:
+    Examples:
         >>> problem, near = jaxlm.testproblems.noisy_wlcp(jax.random.key(0), n=8)
         >>> print(jnp.allclose(jaxlm.solve(problem).x, near.x, atol=1e-2))
         True

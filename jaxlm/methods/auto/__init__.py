@@ -27,7 +27,7 @@ class Auto(Method):
         fallbacks: False stops after the fast attempt. That shortens compilation inside `jit`,
             where the fallbacks must be compiled whether or not they run.
 
-    Example:
+    Examples:
         >>> flat_start = jaxlm.Equations(lambda x: x**2 - 2 * x)
         >>> print(jaxlm.solve(flat_start, 1.0, method=jaxlm.Auto()).success)
         True
