@@ -15,10 +15,9 @@ import jaxlm
 
 def force(u, load):
     """−Δu − load on the unit square, with u = 0 on the edge."""
-    p = jnp.pad(u, 1)
-    return (4 * u - p[:-2, 1:-1] - p[2:, 1:-1] - p[1:-1, :-2] - p[1:-1, 2:]) * (
-        len(u) + 1
-    ) ** 2 - load
+    padded, spacing = jnp.pad(u, 1), 1 / (len(u) + 1)
+    neighbours = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
+    return (4 * u - neighbours) / spacing**2 - load
 
 
 def main(n, matrix_free):
@@ -31,14 +30,13 @@ def main(n, matrix_free):
     membrane = jaxlm.solve(problem, np.zeros((n, n)), linear_solver=solver).raise_for_status()
     print(f"{membrane} in {time.perf_counter() - began:.0f} s, compilation included")
 
-    _, ax = plt.subplots(figsize=(5.5, 4.5), layout="constrained")
+    figure, ax = plt.subplots(figsize=(5.5, 4.5), layout="constrained")
     ax.clabel(ax.contour(x, y, membrane.x, levels=12, colors="grey", linewidths=0.6), fontsize=7)
     contacts = {"on the floor": (floor, "C0"), "on the ceiling": (ceiling, "C1")}
     for bound, colour in contacts.values():
         ax.contourf(x, y, abs(membrane.x - bound) < 1e-7, levels=[0.5, 1], colors=colour)
-    ax.legend(
-        handles=[Patch(color=c, label=name) for name, (_, c) in contacts.items()], loc="upper right"
-    )
+    handles = [Patch(color=colour, label=name) for name, (_, colour) in contacts.items()]
+    figure.legend(handles=handles, loc="outside lower center", ncols=2)
     ax.set(aspect="equal", title=f"Contact set on a {n} × {n} grid")
     save("obstacle")
 
