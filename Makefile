@@ -15,7 +15,7 @@ test: $(VENV)/with-test
 test-slow: $(VENV)/with-dev $(VENV)/with-bench
 	$(PYTEST) -m slow --timeout 900
 
-# The quick tests with another Python and JAX: make test-versions PYTHON=python3.13 JAX=0.10.0
+# The quick tests with another Python and JAX: make test-versions PYTHON=python3.13 JAX=0.10.1
 test-versions:
 	$(PYTHON) -m venv --clear build/other
 	build/other/bin/pip install -q -e ".[test]" $(if $(JAX),jax==$(JAX) jaxlib==$(JAX))

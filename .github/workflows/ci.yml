@@ -22,7 +22,7 @@ jobs:
     strategy:
       matrix:
         python: ["3.11", "3.13"]
-        jax: ["0.10.0", ""] # The oldest that pyproject.toml admits, and the newest.
+        jax: ["0.10.1", ""] # The oldest that pyproject.toml admits, and the newest.
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
