@@ -22,7 +22,7 @@ def variables(sol):
     return jnp.concatenate([part for part in (sol.x, sol.s, sol.y) if part is not None], axis=-1)
 
 
-@pytest.mark.parametrize("kind", slow_except(SAMPLES, "QP", "LeastSquares"))
+@pytest.mark.parametrize("kind", slow_except(SAMPLES, "LeastSquares"))
 def test_both_modes_to_second_order(kind):
     sample = SAMPLES[kind]
     check_grads(
@@ -39,6 +39,7 @@ def test_through_solve_batch_with_a_shared_matrix():
     check_grads(lambda M, qs: variables(solve_batch(jaxlm.LCP(M, qs, w))), (M, QS), 2, **TOLERANCES)
 
 
+@pytest.mark.slow
 def test_vmap_of_grad_and_grad_of_vmap():
     def loss(M, q):
         return jnp.sum(jnp.sin(variables(solve(jaxlm.LCP(M, q, w)))))
@@ -97,7 +98,9 @@ def test_the_method_does_not_matter(method):
 
 
 @pytest.mark.parametrize("n", slow_except([30, 140], 30))
-@pytest.mark.parametrize("generator", ["random_wlcp", "random_centering_qp"])
+@pytest.mark.parametrize(
+    "generator", slow_except(["random_wlcp", "random_centering_qp"], "random_centering_qp")
+)
 def test_structured_tangents_equal_dense_ones(generator, n):
     problems, _ = wlcp_batch(2, n, generator=getattr(jaxlm.testproblems, generator))
 

@@ -16,6 +16,7 @@ import jaxlm
 ROOT = Path(__file__).parent.parent
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_answers_and_gradients():
     subprocess.run([sys.executable, ROOT / "tests" / "four_devices.py"], check=True)
 
@@ -48,7 +49,10 @@ CASES += [
 ]
 
 
-@pytest.mark.parametrize(("kind", "method", "linear_solver"), CASES)
+@pytest.mark.parametrize(
+    ("kind", "method", "linear_solver"),
+    [CASES[0], *(pytest.param(*case, marks=pytest.mark.slow) for case in CASES[1:])],
+)
 def test_lowers_for_cuda_without_the_host(kind, method, linear_solver, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     sample = SAMPLES[kind]
