@@ -22,8 +22,13 @@ PAPER_METHODS = [
 
 
 def slow_except(values, *quick):
-    """Parameters that are all marked slow, but for those named."""
-    return [v if v in quick else pytest.param(v, marks=pytest.mark.slow) for v in values]
+    """Parameters that are all marked slow, but for those named. A tuple is one row of several."""
+
+    def slow(value):
+        row = value if isinstance(value, tuple) else (value,)
+        return pytest.param(*row, marks=pytest.mark.slow)
+
+    return [value if value in quick else slow(value) for value in values]
 
 
 def times(matrix, vector):

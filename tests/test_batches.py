@@ -5,15 +5,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from samples import FAST, centering_violation, instance, lcp_violation, wlcp_batch, wlcp_violation
+from samples import (
+    FAST,
+    centering_violation,
+    instance,
+    lcp_violation,
+    slow_except,
+    wlcp_batch,
+    wlcp_violation,
+)
 
 import jaxlm
 from jaxlm import inputs, testproblems
 
-SIZES = [
-    (8, 200),
-    *(pytest.param(*size, marks=pytest.mark.slow) for size in [(8, 10_000), (32, 1000)]),
-]
+SIZES = slow_except([(8, 200), (8, 10_000), (32, 1000)], (8, 200))
 
 
 def all_weights(count, n, **options):
@@ -64,7 +69,7 @@ def test_a_bad_instance_fails_alone(run):
 
 @pytest.mark.parametrize(
     "method",
-    [FAST, pytest.param(jaxlm.TwoStepLM(), marks=pytest.mark.slow)],
+    slow_except([FAST, jaxlm.TwoStepLM()], FAST),
     ids=["Auto", "TwoStepLM"],
 )
 def test_independent_vmapped_solves_do_not_deadlock(method):

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from samples import FAST, PAPER_METHODS, SAMPLES
+from samples import FAST, PAPER_METHODS, SAMPLES, slow_except
 
 import jaxlm
 
@@ -49,10 +49,7 @@ CASES += [
 ]
 
 
-@pytest.mark.parametrize(
-    ("kind", "method", "linear_solver"),
-    [CASES[0], *(pytest.param(*case, marks=pytest.mark.slow) for case in CASES[1:])],
-)
+@pytest.mark.parametrize(("kind", "method", "linear_solver"), slow_except(CASES, CASES[0]))
 def test_lowers_for_cuda_without_the_host(kind, method, linear_solver, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     sample = SAMPLES[kind]
