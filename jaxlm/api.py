@@ -45,8 +45,8 @@ def solve(
             the data fix the size. Problems with s or y also take a tuple (x, s, y).
         method: `Auto()` by default.
         linear_solver: By default the fastest for the problem.
-        tol: Success means `residual <= tol`. By default it means 1e-8 in float64 and 1e-4 in
-            float32, tightened for rows in small units and relaxed to rounding level for large data.
+        tol: Success means `residual <= tol`. By default each row must be within 1e-8 of its
+            own terms (1e-4 in float32), whatever its units: see the manual's page on accuracy.
         max_steps: The limit on outer iterations: 5,000 for `Auto`, fallbacks included, and 200
             for the published methods.
         history: Whether to record `history.norm`, which has `max_steps + 1` entries.

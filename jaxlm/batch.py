@@ -31,6 +31,8 @@ class Stages:
 
     `footprint(inputs)` is the shape of the matrix that an instance factors. `prelude(inputs,
     batch)` may do work that a batch has in common, and returns both for the first stage to use.
+    `shortcut(inputs)` is a first stage that compiles sooner but may decline an instance, which it
+    says in a third result. It is tried outside `jit`.
     """
 
     def __init__(
@@ -39,9 +41,11 @@ class Stages:
         second: Callable[[Any, Any], Any],
         footprint: Callable[[Any], tuple[int, int]],
         prelude: Callable[[Any, "Batch"], tuple[Any, "Batch"]] = lambda *both: both,
+        shortcut: Callable[[Any], tuple[Any, Array, Array]] | None = None,
     ) -> None:
         self.first, self.second = Jitted(first), Jitted(second)
         self.footprint, self.prelude = footprint, prelude
+        self.shortcut = shortcut and Jitted(shortcut)
 
 
 class Batch(NamedTuple):
@@ -69,8 +73,16 @@ class Batch(NamedTuple):
 def run_one(stages: Stages, inputs: Any, chunk_size: int | None = None) -> Any:
     if not at_top_level():
         return _vmappable(stages, chunk_size)(inputs)
-    result, pending = stages.first.top_level(inputs)
+    result, pending = _first_results(stages, lambda stage: stage.top_level(inputs))
     return stages.second(inputs, result) if np.asarray(pending) else result
+
+
+def _first_results(stages: Stages, run: Callable[[Jitted], Any]) -> tuple[Any, Array]:
+    if stages.shortcut is not None and at_top_level():
+        result, pending, declined = run(stages.shortcut)
+        if not np.asarray(declined).any():
+            return result, pending
+    return run(stages.first)
 
 
 @functools.cache
@@ -91,7 +103,10 @@ def _vmappable(stages: Stages, chunk_size: int | None) -> Callable[[Any], Any]:
 def run_many(stages: Stages, inputs: Any, batch: Batch) -> Any:
     if batch.size == 0:
         return jax.vmap(stages.first, [batch.axes(inputs)])(inputs)[0]
-    result, pending = _first_stage(stages, *stages.prelude(inputs, batch))
+    prepared = stages.prelude(inputs, batch)
+    result, pending = _first_results(
+        stages, lambda stage: _on_all(stage, stages.footprint, *prepared)
+    )
     if not at_top_level() or np.any(np.asarray(pending)):
         return _second_stage(stages, batch, inputs, result, pending)
     return result
@@ -204,10 +219,10 @@ def _worker_count(inputs: Any, batch: Batch) -> int:
     return min(cores or 1, batch.size // 8)
 
 
-def _first_stage(stages: Stages, inputs: Any, batch: Batch) -> Any:
+def _on_all(stage: Jitted, footprint: Any, inputs: Any, batch: Batch) -> Any:
     workers = _worker_count(inputs, batch)
     count = -(-batch.size // workers)
-    static = stages.first, stages.footprint, batch, count
+    static = stage, footprint, batch, count
     if workers == 1:
         return _map(*static, inputs, 0)
     inputs = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, inputs)

@@ -16,14 +16,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlm.batch import Batch, run_many, run_one
 from jaxlm.compiling import at_top_level, jitted
-from jaxlm.model import Model
+from jaxlm.conditions import conditions, find_kinks, units_at_solution
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.pytree import cast, is_float, replace
 from jaxlm.sealing import sealed_call
 from jaxlm.solution import Solution
 from jaxlm.system import System
-from jaxlm.tangent import TANGENT, AveragedMin, Linearised, squared_up
+from jaxlm.tangent import TANGENT, Linearised
 from jaxlm.task import SOLVE, Task, started_from
 
 
@@ -94,35 +94,42 @@ def _tangent(
 
     def system_with(data: dict[int, Array]) -> System:
         system = task.system(problem_with(data))
-        # Units only scale the conditions, and their derivative times an infinite bound is NaN.
-        units = lax.stop_gradient(system.units)
-        return replace(system, fn=lambda z: jnp.where(solved, system.fn(z), 0), units=units)
+        return replace(system, fn=lambda x: jnp.where(solved, system.fn(x), 0))
 
-    z = jnp.where(solved, problem_with(data).pack(point), 0)
-    frozen = Linearised(*lax.stop_gradient((task, z, solved)), transpose=False)
-    sizes = frozen.model()[0].row_sizes
-    assert sizes is not None
-    sizes = jnp.where(solved, sizes, 1)
+    x = problem_with(data).pack(point, jnp.ones(system_with(data).size, task.dtype))
+    x = jnp.where(solved, x, 0)
+    frozen = _linearised(*lax.stop_gradient((task, x, solved)))
 
-    def conditions(z: Array, data: dict[int, Array]) -> Array:
-        return Model(squared_up(system_with(data)), AveragedMin(), sizes).evaluate(z).residual
+    def residual(z: Array, data: dict[int, Array]) -> Array:
+        return conditions(system_with(data), frozen.units, frozen.kinks).evaluate(z).residual
 
     def solve(transpose: bool) -> Callable[[Any, Array], Array]:
         equations = replace(frozen, transpose=transpose)
         return lambda _, rhs: run_one(TANGENT, (equations, rhs), chunk_size)
 
-    _, rhs = jax.jvp(lambda data: conditions(z, data), (data,), (moving,))
+    z = x / frozen.units.unknowns
+    _, rhs = jax.jvp(lambda data: residual(z, data), (data,), (moving,))
     dz = lax.custom_linear_solve(
-        lambda v: jnp.where(solved, jax.jvp(lambda z: conditions(z, data), (z,), (v,))[1], 0),
+        lambda v: jnp.where(solved, jax.jvp(lambda z: residual(z, data), (z,), (v,))[1], 0),
         jnp.where(solved, -rhs, 0),
         solve(transpose=False),
         solve(transpose=True),
     )
 
-    def variables(z: Array, data: dict[int, Array]) -> Variables:
-        return problem_with(data).unpack(z, system_with(data).fn(z))
+    def variables(x: Array, data: dict[int, Array]) -> Variables:
+        return problem_with(data).unpack(x, system_with(data).fn(x))
 
-    return jax.jvp(variables, (z, data), (jnp.where(solved, dz, 0), moving))[1]
+    dx = jnp.where(solved, dz, 0) * frozen.units.unknowns
+    return jax.jvp(variables, (x, data), (dx, moving))[1]
+
+
+def _linearised(task: Task, x: Array, solved: Array) -> Linearised:
+    system = task.system(task.problem)
+    value, operator = system.fn(x), task.linear_solver.linearize(system, x)
+    units = task.problem.units() or units_at_solution(system, x, value, operator)
+    units = jax.tree.map(lambda sizes: jnp.where(solved, sizes, 1), units)
+    kinks = find_kinks(system, x, value, operator, units)
+    return Linearised(task, x, units, kinks, solved, transpose=False)
 
 
 def _guarded(problem: Problem, solved: Array) -> Problem:

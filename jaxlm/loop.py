@@ -1,18 +1,20 @@
 """The one iteration that every method runs in."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.accuracy import Judge, MinimumJudge, RootJudge, default_tolerance
 from jaxlm.linalg.base import LinearSolver, Operator
 from jaxlm.model import Model, Point
 from jaxlm.pytree import select
 from jaxlm.solution import Stats
 from jaxlm.system import System
+from jaxlm.units import Units, units_at
+from jaxlm.verdict.base import Candidate, Judge, default_tolerance
+from jaxlm.verdict.minima import MinimumJudge
+from jaxlm.verdict.roots import RootJudge
 
 
 class Step(NamedTuple):
@@ -26,6 +28,7 @@ class Step(NamedTuple):
         stalled: Whether the method can get no further.
         settled: False to carry on even if the point passes as solved.
         progress: What the method drives down, if not `point.norm`.
+        gained: Whether the step was progress even if that does not show it.
     """
 
     point: Point
@@ -35,6 +38,7 @@ class Step(NamedTuple):
     stalled: Array | bool = False
     settled: Array | bool = True
     progress: Array | None = None
+    gained: Array | bool = False
 
 
 class Stepper(Protocol):
@@ -53,16 +57,6 @@ class Patience(NamedTuple):
     limit: Array | int = 2**30
 
 
-class Candidate(NamedTuple):
-    """A point in the system's own unknowns, G there, and the verdict on it."""
-
-    x: Array
-    value: Array
-    residual: Array
-    solved: Array
-    error: Array
-
-
 class Work(NamedTuple):
     steps: Array
     stats: Stats
@@ -77,39 +71,56 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Job:
-    """What stays fixed while one instance is solved."""
+    """What stays fixed while one instance is solved.
+
+    Attributes:
+        guessed: Whether the start is only a default or a restart. It is then not examined for
+            being a solution already, which would lengthen compilation.
+    """
 
     system: System
     linear_solver: LinearSolver
     start: Array
-    tol: Array | None
-    max_steps: int
+    start_operator: Operator
+    judge: Judge
+    max_steps: Array | int
+    guessed: bool = False
 
-    @functools.cached_property
-    def _operator_at_start(self) -> Operator:
-        return self.linear_solver.linearize(self.system, self.start)
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        units: Units | None,
+        linear_solver: LinearSolver,
+        start: Array,
+        tol: Array | None,
+        max_steps: int,
+    ) -> "Job":
+        operator = linear_solver.linearize(system, start)
+        origin = start if system.matrix is None else system.box.clip(jnp.zeros_like(start))
+        value = system.fn(origin)
+        units = units or units_at(system, start, value, operator)
+        kind = MinimumJudge if system.least_squares else RootJudge
+        judge = kind(system, tol, units, origin, value, operator)
+        return cls(system, linear_solver, start, operator, judge, max_steps)
 
-    def linearize(self, x: Array) -> Operator:
-        if self.system.matrix is not None or x is self.start:
-            return self._operator_at_start
-        return self.linear_solver.linearize(self.system, x)
-
-    @functools.cached_property
-    def judge(self) -> Judge:
-        kind = MinimumJudge if self.system.least_squares else RootJudge
-        value = self.system.fn(self.start)
-        return kind.at_start(self.system, self.tol, self.start, value, self._operator_at_start)
-
-    def __post_init__(self) -> None:
-        _ = self.judge, self._operator_at_start  # Cached here, not inside some loop's trace.
+    @property
+    def units(self) -> Units:
+        return self.judge.units
 
     @property
     def tolerance(self) -> Array | float:
-        return default_tolerance(self.start) if self.tol is None else self.tol
+        return default_tolerance(self.start) if self.judge.tol is None else self.judge.tol
 
-    def candidate(self, x: Array, value: Array, operator: Operator) -> Candidate:
-        residual = self.judge.residual(x, value, operator)
-        return Candidate(x, value, residual, *self.judge.verdict(x, value, operator))
+    def linearize(self, x: Array) -> Operator:
+        if self.system.matrix is not None or x is self.start:
+            return self.start_operator
+        return self.linear_solver.linearize(self.system, x)
+
+    def reviewed(self, candidate: Candidate, last: bool = True) -> Candidate:
+        """Pass a point that can get no further if it is as good as rounding allows."""
+        at_limit = self.judge.reviewed(candidate, self.linearize(candidate.x), last)
+        return candidate._replace(solved=candidate.solved | at_limit)
 
 
 def no_work(history_length: int | None, dtype: Any) -> Work:
@@ -130,13 +141,20 @@ class _State(NamedTuple):
 
 
 def iterate(
-    stepper: Stepper, model: Model, job: Job, z: Array, work: Work, patience: Patience
+    stepper: Stepper,
+    model: Model,
+    job: Job,
+    x: Array,
+    work: Work,
+    patience: Patience,
+    known_value: Array | None = None,
 ) -> Outcome:
-    """Step from z until the problem is solved, the method stalls, or the steps run out."""
-    affine, first_step = job.system.matrix is not None, work.steps
+    """Step from x until the problem is solved, the method stalls, or the steps run out.
 
-    def assess(point: Point, operator: Operator) -> Candidate:
-        return job.candidate(model.position(point.z), point.value, operator)
+    `known_value` is G as the earlier solution that x comes from had it.
+    """
+    affine, first_step = job.system.matrix is not None, work.steps
+    units = model.units or job.units
 
     def advance(state: _State) -> _State:
         steps, stats, history = state.work
@@ -153,7 +171,7 @@ def iterate(
                 if step.moved is True
                 else lax.cond(step.moved, linearize, lambda: operator)
             )
-        candidate = assess(point, operator)
+        candidate = job.judge.judged(model.position(point.z), point.value, operator, units)
         settled = step.settled & model.reformulation.is_settled(point.residual, job.tolerance)
         candidate = candidate._replace(solved=candidate.solved & settled)
         best = select(
@@ -164,7 +182,7 @@ def iterate(
         gained = progress < patience.gain * state.record
         record, idle = (
             jnp.where(gained, progress, state.record),
-            jnp.where(gained, 0, state.idle + 1),
+            jnp.where(gained | step.gained, 0, state.idle + 1),
         )
         out_of_steps = (steps >= job.max_steps) | (steps - first_step >= patience.limit)
         done = best.solved | step.stalled | (idle >= patience.steps) | out_of_steps
@@ -176,8 +194,12 @@ def iterate(
             point, None if affine else operator, step.memory, best, work, record, idle, done
         )
 
-    point, operator = model.evaluate(z), job.linearize(model.position(z))
-    best = assess(point, operator)
+    point = model.evaluate(model.variable(x, known_value))
+    operator = job.linearize(
+        model.position(point.z) if model.reformulation.changes_variables else x
+    )
+    first_look = job.judge.measured if job.guessed else job.judge.judged
+    best = first_look(model.position(point.z), point.value, operator, units)
     history = work.history
     if history is not None:
         history = history.at[0].set(jnp.where(first_step == 0, point.norm, history[0]))

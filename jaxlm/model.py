@@ -11,7 +11,8 @@ from jaxlm.linalg.base import Jacobian, Operator
 from jaxlm.numerics import norm, pad_to
 from jaxlm.pytree import replace
 from jaxlm.reformulations.base import Reformulation
-from jaxlm.system import System
+from jaxlm.system import Box, System
+from jaxlm.units import Units
 
 
 class Point(NamedTuple):
@@ -28,31 +29,43 @@ class Model:
     """F(z) = (φ on each paired row, G on the others).
 
     Attributes:
-        row_sizes: If given, F is built from G / row_sizes and z / units.
+        units: If given, z and F are in these units. G always stays in the user's.
         smoothing: An amount added to every weight w.
     """
 
     system: System
     reformulation: Reformulation
-    row_sizes: Array | None = None
+    units: Units | None = None
     smoothing: Array | float = 0.0
+
+    @property
+    def box(self) -> Box:
+        """The bounds and weights in the model's units."""
+        box, units = self.system.box, self.units
+        return box if units is None else box.scaled(1 / units.unknowns, 1 / units.rows)
 
     def smoothed(self, amount: Array) -> "Model":
         return replace(self, smoothing=amount)
 
+    def scaled(self, value: Array) -> Array:
+        """G in the model's units."""
+        return value if self.units is None else value * (1 / self.units.rows)
+
     def variable(self, x: Array, value: Array | None = None) -> Array:
         """The z to start from."""
         k = self.system.box.size
-        paired_value = None if value is None else value[:k]
-        paired = x[:k]
-        return _with_head(
-            x, paired, self.reformulation.variable(paired, paired_value, self.system.box)
-        )
+        z = x if self.units is None else x / self.units.unknowns
+        if not self.reformulation.changes_variables:
+            return z
+        paired_value = None if value is None else self.scaled(value)[:k]
+        return jnp.concatenate([self.reformulation.variable(z[:k], paired_value, self.box), z[k:]])
 
     def position(self, z: Array) -> Array:
         """The system's unknowns at z."""
-        paired = z[: self.system.box.size]
-        return _with_head(z, paired, self.reformulation.position(paired, self.system.box))
+        k = self.system.box.size
+        if self.reformulation.changes_variables:
+            z = jnp.concatenate([self.reformulation.position(z[:k], self.box), z[k:]])
+        return z if self.units is None else z * self.units.unknowns
 
     def evaluate(self, z: Array) -> Point:
         return self.point(z, self.system.fn(self.position(z)))
@@ -63,13 +76,10 @@ class Model:
         return Point(z, value, residual, norm(residual))
 
     def residual(self, z: Array, value: Array) -> Array:
-        box, k = self.system.box, self.system.box.size
-        if self.row_sizes is not None:
-            scales = 1 / self.system.units, 1 / self.row_sizes
-            box, z, value = box.scaled(*scales), z * scales[0], value * scales[1]
+        value, k = self.scaled(value), self.system.box.size
         if k == 0:
             return value
-        paired = self.reformulation.residual(z[:k], value[:k], box, self.smoothing)
+        paired = self.reformulation.residual(z[:k], value[:k], self.box, self.smoothing)
         return jnp.concatenate([paired, value[k:]])
 
     def jacobian(self, point: Point, operator: Operator) -> Jacobian:
@@ -82,8 +92,3 @@ class Model:
             return Jacobian(operator, 0 * ones if self.system.convex else None, left, right)
         shift = jax.jvp(lambda u: self.residual(u, value)[:k], (z,), (ones,))[1]
         return Jacobian(operator, pad_to(shift, z.size), left, right)
-
-
-def _with_head(vector: Array, head: Array, new_head: Array) -> Array:
-    """The vector itself if its head is unchanged, so that work done at it can be recognised."""
-    return vector if new_head is head else jnp.concatenate([new_head, vector[head.size :]])

@@ -31,8 +31,9 @@ class Node:
         keys = [jax.tree_util.GetAttrKey(name) for name in traced]
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
-            values = node.__dict__
-            return [values[name] for name in traced], tuple([values[name] for name in fixed])
+            # A field that an older pickle lacks is found on the class, as its default.
+            children = [getattr(node, name) for name in traced]
+            return children, tuple([getattr(node, name) for name in fixed])
 
         def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(node)

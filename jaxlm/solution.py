@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
 from typing import Any, NamedTuple
 
@@ -51,6 +52,11 @@ _MESSAGES = {
     ),
 }
 
+_RUNNING_AWAY = (
+    "The iterates are running away: an unknown keeps growing while its effect fades, as along an "
+    "asymptote. Bound or fix that unknown, or simplify the model."
+)
+
 FLOAT32_ADVICE = (
     "float32 rarely reaches a residual below 1e-6: raise tol, or use float64 data after "
     "jax.config.update('jax_enable_x64', True)."
@@ -73,6 +79,12 @@ class History(NamedTuple):
     """`norm[k]` is the 2-norm of the method's own system after k steps, and NaN past the end."""
 
     norm: Array
+
+
+class Diagnosis(NamedTuple):
+    """What `Solution.message` knows about a failure beyond its status."""
+
+    running_away: Array
 
 
 class Solution(Node):
@@ -104,6 +116,7 @@ class Solution(Node):
     steps: Array
     stats: Stats
     history: History | None
+    _diagnosis: Diagnosis | None = dataclasses.field(default=None, init=False)
 
     @property
     def message(self) -> str:
@@ -115,6 +128,10 @@ class Solution(Node):
             unsolved = np.asarray(self.residual)[codes == status]
             if status in (Status.STALLED, Status.STEP_LIMIT) and unsolved.dtype == np.float32:
                 line += f" {FLOAT32_ADVICE}" if unsolved.min() < 1e-3 else ""
+            if self._diagnosis and np.any(
+                np.asarray(self._diagnosis.running_away)[codes == status]
+            ):
+                line += f" {_RUNNING_AWAY}"
             if codes.ndim:
                 first = np.argmax(codes.ravel() == status)
                 line = f"{count} of {codes.size} {_label(status)} (first: {first}). {line}"

@@ -9,9 +9,8 @@ The remaining rows are equations Gᵢ(x) = 0.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -47,6 +46,11 @@ class Box(NamedTuple):
         ordered = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
         return jnp.all(ordered & (self.weight >= 0) & (self.weight < jnp.inf))
 
+    def barrier(self, x: Array) -> Array:
+        """The G that paired unknowns ask for. With a weight, it is infinite at the bounds."""
+        below, above = jnp.maximum(x - self.lower, 0), jnp.maximum(self.upper - x, 0)
+        return jnp.where(self.weight > 0, self.weight / below - self.weight / above, 0)
+
     def clip(self, x: Array, margin: Array | float = 0.0) -> Array:
         """Move the paired entries of x inside the bounds by `margin`, or a quarter of the box."""
         margin = jnp.minimum(margin, (self.upper - self.lower) / 4)
@@ -61,7 +65,7 @@ class System:
     Attributes:
         fn: G, from `size` unknowns to `rows` values.
         box: Bounds and weights of the leading unknowns.
-        units: A typical magnitude for each unknown.
+        size: The number of unknowns.
         rows: The length of G.
         matrix: G's constant Jacobian, if G is affine.
         aligned: Whether row i belongs to unknown i, so that G + δx is a milder problem.
@@ -72,7 +76,7 @@ class System:
 
     fn: Callable[[Array], Array]
     box: Box
-    units: Array
+    size: int
     rows: int
     matrix: "Blocks | None" = None
     aligned: bool = True
@@ -80,12 +84,9 @@ class System:
     least_squares: bool = False
     report: Callable[[Array, Array], tuple[Array, Array]] = lambda x, value: (x, value)
 
-    def __post_init__(self) -> None:
-        chex.assert_rank([self.units, self.box.weight], 1)
-
     @property
-    def size(self) -> int:
-        return self.units.size
+    def dtype(self) -> Any:
+        return self.box.weight.dtype
 
     @property
     def is_square(self) -> bool:

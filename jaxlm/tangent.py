@@ -4,43 +4,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.accuracy import default_tolerance, row_sizes
 from jaxlm.batch import Stages
+from jaxlm.conditions import conditions
 from jaxlm.linalg.base import Jacobian, LinearSolver, Solve
 from jaxlm.model import Model
 from jaxlm.numerics import epsilon, largest, norm, pad_to, positive_or
-from jaxlm.pytree import Node, replace, select, static
-from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.system import System
+from jaxlm.pytree import Node, select, static
 from jaxlm.task import Task, footprint
-
-
-def squared_up(system: System) -> System:
-    """The system itself, or else the stationarity of ½‖G‖²."""
-    if system.is_square:
-        return system
-
-    def gradient(z: Array) -> Array:
-        value, pull_back = jax.vjp(system.fn, z)
-        return pull_back(value)[0]
-
-    return replace(system, fn=gradient, rows=system.size, least_squares=False)
-
-
-class AveragedMin(SmoothedMin):
-    """min(a, b), with the mean of its two slopes where a and b are both zero to tolerance."""
-
-    def _phi(self, a: Array, b: Array, w: Array) -> Array:
-        tol = default_tolerance(a)
-        degenerate = (jnp.abs(a) <= tol) & (jnp.abs(b) <= tol) & (w <= tol**2)
-        return jnp.where(degenerate, (a + b) / 2, super()._phi(jnp.where(degenerate, 1, a), b, w))
+from jaxlm.units import Units
 
 
 class Linearised(Node):
     """The equations (∂C/∂z) v = rhs of one instance, or their transpose."""
 
     task: Task
-    z: Array
+    x: Array
+    units: Units
+    kinks: Array
     solved: Array
     transpose: bool = static()
 
@@ -50,10 +30,9 @@ class Linearised(Node):
         return self.task.linear_solver if square else self.task.linear_solver.for_gradient()
 
     def model(self) -> tuple[Model, Jacobian]:
-        system = squared_up(self.task.system(self.task.problem))
-        value, operator = system.fn(self.z), self.linear_solver.linearize(system, self.z)
-        model = Model(system, AveragedMin(), row_sizes(system, value, operator))
-        return model, model.jacobian(model.point(self.z, value), operator)
+        model = conditions(self.task.system(self.task.problem), self.units, self.kinks)
+        point = model.evaluate(model.variable(self.x))
+        return model, model.jacobian(point, self.linear_solver.linearize(model.system, self.x))
 
     def refined(
         self, jacobian: Jacobian, solve: Solve, rhs: Array, most: int
@@ -86,16 +65,11 @@ def _solve_regular(inputs: tuple[Linearised, Array]) -> tuple[Array, Array]:
     model, jacobian = equations.model()
     system, eps, scale = model.system, epsilon(rhs), positive_or(largest(rhs), 1.0)
     regularised = system.size if system.convex else system.box.size
-    nudge = pad_to(eps**0.75 / system.units[:regularised], system.size)
+    nudge = pad_to(jnp.full(regularised, eps**0.75, rhs.dtype), system.size)
     solve = jacobian.shifted(nudge).factor_square(quick=equations.linear_solver.is_direct)
     v, rest = equations.refined(jacobian, solve, rhs / scale, most=12)
     # A huge solution is the mark of a singular matrix that rounding made regular.
-    units = system.units
-    growth = (
-        norm(v) / norm(rhs / scale * units)
-        if equations.transpose
-        else norm(v / units) / norm(rhs / scale)
-    )
+    growth = norm(v) / norm(rhs / scale)
     accurate = (norm(rest) <= eps**0.6 * norm(rhs / scale)) & ~(growth > eps**-0.6)
     return v * scale, equations.solved & ~accurate & (largest(rhs) < jnp.inf)
 
@@ -103,9 +77,9 @@ def _solve_regular(inputs: tuple[Linearised, Array]) -> tuple[Array, Array]:
 def _solve_singular(inputs: tuple[Linearised, Array], _: Array) -> Array:
     """The least-squares solution of least norm, by iterated Tikhonov regularisation."""
     equations, rhs = inputs
-    model, jacobian = equations.model()
-    units, eps, scale = model.system.units, epsilon(rhs), positive_or(largest(rhs), 1.0)
-    solve = jacobian.factor(eps**1.25 / units**2, quick=False)
+    _, jacobian = equations.model()
+    eps, scale = epsilon(rhs), positive_or(largest(rhs), 1.0)
+    solve = jacobian.factor(jnp.full_like(rhs, eps**1.25), quick=False)
     v, rest = equations.refined(jacobian, solve, rhs / scale, most=12)
     if equations.linear_solver.is_direct:
         return jnp.where(largest(v) < jnp.inf, v * scale, 0)

@@ -9,15 +9,16 @@ from jax import Array
 from jaxlm.batch import Batch, Stages, in_chunks
 from jaxlm.linalg.base import LinearSolver
 from jaxlm.linalg.default import Fastest
-from jaxlm.loop import Candidate, Job, Work, no_work
+from jaxlm.loop import Job, Work, no_work
 from jaxlm.methods.base import Method
 from jaxlm.numerics import largest, pad_to
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.pytree import Node, cast, replace, static
-from jaxlm.solution import History, Solution, Status
+from jaxlm.solution import Diagnosis, History, Solution, Status
 from jaxlm.splitting import head_start
 from jaxlm.system import System
+from jaxlm.verdict.base import Candidate
 
 # Each chunk of a head start inverts one dense matrix. That pays for these numbers of variables.
 _HEAD_START_CHUNK, _HEAD_START_SIZES = 256, range(24, 1000)
@@ -53,18 +54,22 @@ class Task(Node):
 class _Instance:
     """A task, set up inside a trace."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, rescale: bool = True) -> None:
         self.task = task = cast(task, task.dtype)
         self.form = task.problem.as_in_papers() if task.method.published else task.problem
         self.system = system = task.system(self.form)
-        given = self.form.pack(task.start)
+        units, self.well_scaled = (self.form.units(), True) if rescale else self.form.own_units()
+        # The published methods start where their papers do.
+        plain = task.method.published or units is None
+        self.ones = jnp.ones(system.size, task.dtype) if plain else units.unknowns
+        given = self.form.pack(task.start, self.ones)
         self.valid = (system.box.is_valid() & task.problem.is_valid() & task.method.is_valid()) & (
             largest(given) < jnp.inf
         )
         if task.tol is not None:
             self.valid &= task.tol >= 0
         start = task.method.start(system, jnp.nan_to_num(given, posinf=0, neginf=0))
-        self.job = Job(system, task.linear_solver, start, task.tol, task.max_steps)
+        self.job = Job.of(system, units, task.linear_solver, start, task.tol, task.max_steps)
 
     def warm_value(self) -> Array | None:
         """G at the start as an earlier solution had it, on the paired rows."""
@@ -75,7 +80,7 @@ class _Instance:
 
     def status(self, best: Candidate, work: Work) -> Array:
         job = self.job
-        success = best.solved if job.tol is None else best.residual <= job.tol
+        success = best.solved if self.task.tol is None else best.residual <= self.task.tol
         finite = best.error < jnp.inf
         invalid = ~self.valid | (~finite & self.task.problem.has_nan_data())
         cases = [invalid, success, ~finite, work.steps >= job.max_steps]
@@ -85,20 +90,35 @@ class _Instance:
             status = jnp.where(case, jnp.int32(code), status)
         return status
 
-    def solution(self, best: Candidate, work: Work) -> Solution:
+    def solution(self, best: Candidate, work: Work, running_away: Array | bool = False) -> Solution:
         status = self.status(best, work)
         variables = self.form.unpack(best.x, jnp.nan_to_num(best.value))
         residual = jnp.where(status == Status.INVALID_DATA, jnp.inf, best.residual)
         history = None if work.history is None else History(work.history)
         verdict = status == Status.SOLVED, status, residual
-        return self.task.problem.solution(*variables, *verdict, work.steps, work.stats, history)
+        solution = self.task.problem.solution(*variables, *verdict, work.steps, work.stats, history)
+        unfinished = (status == Status.STALLED) | (status == Status.STEP_LIMIT)
+        return replace(solution, _diagnosis=Diagnosis(unfinished & running_away))
 
 
 def _attempt(task: Task) -> tuple[Solution, Array]:
-    instance = _Instance(task)
+    return _attempt_on(_Instance(task))
+
+
+def _attempt_as_stated(task: Task) -> tuple[Solution, Array, Array]:
+    """Most problems are well scaled, and need not wait for equilibration to be compiled."""
+    instance = _Instance(task, rescale=False)
+    return *_attempt_on(instance), instance.valid & jnp.logical_not(instance.well_scaled)
+
+
+def _attempt_on(instance: _Instance) -> tuple[Solution, Array]:
+    task = instance.task
     work = no_work(task.max_steps + 1 if task.history else None, task.dtype)
     # An invalid instance takes no step, so that it does not hold up its chunk.
-    job = replace(instance.job, max_steps=jnp.where(instance.valid, task.max_steps, 0))
+    job = replace(
+        instance.job, max_steps=jnp.where(instance.valid & instance.well_scaled, task.max_steps, 0)
+    )
+    job = replace(job, guessed=not (jax.tree.leaves(task.start) or task.method.published))
     best, _, work = task.method.run(job, instance.warm_value(), work)
     solution = instance.solution(best, work)
 
@@ -112,12 +132,13 @@ def _attempt(task: Task) -> tuple[Solution, Array]:
 
 def _rescue(task: Task, solution: Solution) -> Solution:
     instance = _Instance(task)
-    job, x = instance.job, instance.form.pack(Variables(solution.x, solution.s, solution.y))
-    best = job.candidate(x, job.system.fn(x), job.linearize(x))._replace(solved=jnp.array(False))
+    job = instance.job
+    x = instance.form.pack(Variables(solution.x, solution.s, solution.y), instance.ones)
+    best = job.judge.measured(x, job.system.fn(x), job.linearize(x), job.units)
+    best = best._replace(solved=jnp.array(False))
     history = solution.history and solution.history.norm
-    return instance.solution(
-        *task.method.rescue(job, best, Work(solution.steps, solution.stats, history))
-    )
+    best, work = task.method.rescue(job, best, Work(solution.steps, solution.stats, history))
+    return instance.solution(best, work, job.judge.is_running_away(best.x, job.linearize(best.x)))
 
 
 def footprint(task: Task) -> tuple[int, int]:
@@ -159,4 +180,4 @@ def started_from(start: Variables, task: Task, batch: Batch) -> tuple[Task, Batc
     return replace(task, start=start), batch._replace(mapped=tuple(jax.tree.leaves(flags)))
 
 
-SOLVE = Stages(_attempt, _rescue, footprint, _with_head_start)
+SOLVE = Stages(_attempt, _rescue, footprint, _with_head_start, _attempt_as_stated)

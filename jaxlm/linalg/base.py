@@ -7,7 +7,6 @@ and scaling of G has a `Jacobian` of one shape around that operator, and methods
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.numerics import safe_sqrt
@@ -32,8 +31,11 @@ class Operator(Node):
         """G′ᵀv."""
         raise NotImplementedError
 
-    def squared(self) -> "Operator":
-        """The operator whose entries are the squares of G′'s; it need only multiply."""
+    def sums(self, left: Array, right: Array, power: int, axis: int) -> Array:
+        """Σ |leftᵢ G′ᵢⱼ rightⱼ|^power along an axis. Power 0 counts the nonzero entries.
+
+        The entries are scaled before the power is taken, which could otherwise overflow.
+        """
         raise NotImplementedError
 
     def diagonal(self) -> Array:
@@ -47,10 +49,6 @@ class Operator(Node):
     def factor_square(self, jacobian: "Jacobian", quick: bool) -> Solve:
         """F ↦ J⁻¹F. If `quick`, a few correct digits will do: the caller repeats the step."""
         raise NotImplementedError
-
-    def row_norms(self, column_scale: Array) -> Array:
-        """The 2-norms of the rows of G′ diag(column_scale)."""
-        return jnp.sqrt(self.squared().mv(column_scale**2))
 
 
 class Jacobian(NamedTuple):
@@ -73,10 +71,10 @@ class Jacobian(NamedTuple):
         return self._replace(shift=amount if self.shift is None else self.shift + amount)
 
     def row_norms(self) -> Array:
-        return self._norms(self.left**2 * self.operator.squared().mv(self.right**2))
+        return self._norms(self.operator.sums(self.left, self.right, 2, axis=1))
 
     def column_norms(self) -> Array:
-        return self._norms(self.right**2 * self.operator.squared().rmv(self.left**2))
+        return self._norms(self.operator.sums(self.left, self.right, 2, axis=0))
 
     def _norms(self, squares: Array) -> Array:
         if self.shift is not None:

@@ -1,7 +1,6 @@
 """The constant Jacobian of a matrix problem, kept as the blocks that the user gave."""
 
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,11 +9,9 @@ from jax import Array
 
 from jaxlm.linalg import coordinates, tiny
 from jaxlm.linalg.base import Jacobian
-from jaxlm.linalg.coordinates import Coordinates, squared_row_norms
+from jaxlm.linalg.coordinates import Coordinates, scaled_sums
 from jaxlm.linalg.dense import Explicit
 from jaxlm.pytree import replace, static
-
-_Product = Callable[[Any, Array], Array]
 
 
 class Blocks(Explicit):
@@ -41,25 +38,21 @@ class Blocks(Explicit):
         return 0
 
     def mv(self, v: Array) -> Array:
-        return self._sum_rows(v, jnp.multiply, lambda block, part: block @ part)
-
-    def row_norms(self, column_scale: Array) -> Array:
-        squares = self._sum_rows(column_scale, lambda c, v: (c * v) ** 2, squared_row_norms)
-        return jnp.sqrt(squares)
-
-    def _sum_rows(self, v: Array, of_scalar: _Product, of_matrix: _Product) -> Array:
-        """Apply a product to each block and its part of v, and add up along the block rows."""
         parts = split(v, self.widths)
         rows = [jnp.zeros(height, v.dtype) for height in self.heights]
         for (i, j), block in self.blocks.items():
-            rows[i] += (of_scalar if block.ndim == 0 else of_matrix)(block, parts[j])
+            rows[i] += block * parts[j] if block.ndim == 0 else block @ parts[j]
         return jnp.concatenate(rows)
 
     def rmv(self, v: Array) -> Array:
         return jax.linear_transpose(self.mv, jnp.zeros(sum(self.widths), v.dtype))(v)[0]
 
-    def squared(self) -> "Blocks":
-        return replace(self, blocks={place: block**2 for place, block in self.blocks.items()})
+    def sums(self, left: Array, right: Array, power: int, axis: int) -> Array:
+        lefts, rights = split(left, self.heights), split(right, self.widths)
+        totals = [jnp.zeros_like(part) for part in (lefts if axis else rights)]
+        for (i, j), block in self.blocks.items():
+            totals[i if axis else j] += scaled_sums(block, lefts[i], rights[j], power, axis)
+        return jnp.concatenate(totals)
 
     def diagonal(self) -> Array:
         if self.is_sparse:

@@ -92,9 +92,6 @@ class Coordinates(Node):
     def __neg__(self) -> "Coordinates":
         return self * -1
 
-    def __pow__(self, power: int) -> "Coordinates":
-        return Coordinates(self.values**power, self.pattern)
-
     def diagonal(self) -> Array:
         on_diagonal = jnp.where(self.pattern.rows == self.pattern.columns, self.values, 0)
         return Coordinates(on_diagonal, self.pattern) @ jnp.ones(self.shape[1], self.dtype)
@@ -111,11 +108,19 @@ def as_dense(matrix: AnyMatrix) -> Array:
     return matrix.todense() if isinstance(matrix, Coordinates) else matrix
 
 
-def squared_row_norms(matrix: AnyMatrix, column_scale: Array) -> Array:
-    """For a dense matrix this is one pass; a product would write its squares out first."""
+def scaled_sums(matrix: AnyMatrix, left: Array, right: Array, power: int, axis: int) -> Array:
+    """Σ |leftᵢ matrixᵢⱼ rightⱼ|^power along an axis. A scalar is that multiple of the identity."""
+
+    def magnitudes(entries: Array) -> Array:
+        return jnp.abs(entries) ** power if power else (entries != 0).astype(entries.dtype)
+
     if isinstance(matrix, Coordinates):
-        return matrix**2 @ column_scale**2
-    return jnp.sum((matrix * column_scale) ** 2, axis=1)
+        rows, columns = matrix.pattern.rows, matrix.pattern.columns
+        entries = magnitudes(left[rows] * matrix.values * right[columns])
+        return jnp.zeros_like(left if axis else right).at[rows if axis else columns].add(entries)
+    if matrix.ndim == 0:
+        return magnitudes(left * matrix * right)
+    return jnp.sum(magnitudes(left[:, None] * matrix * right[None, :]), axis)
 
 
 def as_coordinates(matrix: AnyMatrix) -> Coordinates:

@@ -8,7 +8,7 @@ from jaxlm.linalg.sparse import Sparse
 from jaxlm.system import System
 
 # Sparse data are quicker to solve as dense up to the first size, or the second without a band.
-_SMALL, _MEDIUM = 1000, 5000
+_SMALL, _MEDIUM = 300, 5000
 
 
 class Fastest(LinearSolver):

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxlm.linalg import kernels
 from jaxlm.linalg.base import Jacobian, LinearSolver, Operator, Solve
+from jaxlm.linalg.coordinates import scaled_sums
 from jaxlm.parameters import count
 from jaxlm.system import System
 
@@ -39,8 +40,8 @@ class Matrix(Explicit):
     def rmv(self, v: Array) -> Array:
         return v @ self.entries
 
-    def squared(self) -> Operator:
-        return Matrix(self.entries**2)
+    def sums(self, left: Array, right: Array, power: int, axis: int) -> Array:
+        return scaled_sums(self.entries, left, right, power, axis)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.entries)
@@ -81,4 +82,4 @@ def add_diagonal(matrix: Array, diagonal: Array) -> Array:
 
 
 def _bytes(system: System) -> int:
-    return max(system.rows, system.size) * system.size * system.units.dtype.itemsize
+    return max(system.rows, system.size) * system.size * system.dtype.itemsize

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxlm.linalg.base import Jacobian, LinearSolver, Operator, Solve
-from jaxlm.numerics import epsilon, norm
+from jaxlm.numerics import epsilon, norm, positive_or
 from jaxlm.parameters import count
 from jaxlm.pytree import replace, static
 from jaxlm.system import System
@@ -64,8 +64,12 @@ class Products(Operator):
     def rmv(self, v: Array) -> Array:
         return jax.vjp(self.fn, self.x)[1](v)[0]
 
-    def squared(self) -> Operator:
-        return _EstimatedSquares(self)
+    def sums(self, left: Array, right: Array, power: int, axis: int) -> Array:
+        """An estimate: a product with random signs has the size of each row's 2-norm."""
+        product, outer, inner = (self.mv, left, right) if axis else (self.rmv, right, left)
+        if power == 0:  # The pattern is unknown, so it counts as full.
+            return jnp.full_like(outer, inner.size)
+        return _expectation(lambda probe: jnp.abs(outer * product(inner * probe)) ** power, inner)
 
     def diagonal(self) -> Array:
         return _expectation(lambda probe: probe * self.mv(probe), self.x)
@@ -77,6 +81,8 @@ class Products(Operator):
         linear = jax.linearize(self.fn, self.x)[1]
         jacobian = jacobian._replace(operator=replace(self, fn=linear))
         tightest = epsilon(self.x) ** 0.8
+        # The user's preconditioner acts on the unknowns in the user's units.
+        given, units = self.options.preconditioner, positive_or(jnp.abs(jacobian.right), 1.0)
 
         def solve(rhs: Array) -> Array:
             tolerance = jnp.clip(1e-3 * norm(rhs), 1e-6, 1e-3) if quick else tightest
@@ -85,22 +91,10 @@ class Products(Operator):
                 jacobian.rmv(rhs),
                 tol=lax.stop_gradient(tolerance),
                 maxiter=self.options.max_inner_steps,
-                M=self.options.preconditioner,
+                M=None if given is None else lambda v: given(v / units) / units,
             )[0]
 
         return solve
-
-
-class _EstimatedSquares(Operator):
-    """Σⱼ G′ᵢⱼ² vⱼ is the mean of (G′(√v ∘ ξ))ᵢ² over random ξ. Scaling needs no better."""
-
-    products: Products
-
-    def mv(self, v: Array) -> Array:
-        return _expectation(lambda probe: self.products.mv(jnp.sqrt(v) * probe) ** 2, v)
-
-    def rmv(self, v: Array) -> Array:
-        return _expectation(lambda probe: self.products.rmv(jnp.sqrt(v) * probe) ** 2, v)
 
 
 def _expectation(fn: Callable[[Array], Array], like: Array) -> Array:

@@ -8,7 +8,7 @@ from jaxlm.linalg.base import Jacobian, Solve
 from jaxlm.linalg.blocks import Blocks, split
 from jaxlm.linalg.coordinates import AnyMatrix
 from jaxlm.linalg.dense import add_diagonal
-from jaxlm.numerics import epsilon
+from jaxlm.numerics import epsilon, positive_or
 
 # Below this order one LU factorisation is quicker than two Cholesky factors and their products.
 _ELIMINATION_ORDER = 200
@@ -29,16 +29,18 @@ class SaddleBlocks(Blocks):
         worthwhile = quick if M is not None else order > 1000
         if order < _ELIMINATION_ORDER or not worthwhile:
             return super().factor_square(jacobian, quick)
-        # Divided by its row scale, J is [M + D −Aᵀ; A Δ]. Eliminate x with W = M + D, and factor
-        # the complement Δ + AW⁻¹Aᵀ.
+        # Divided by its row and column scales, J is [M + D −Aᵀ; A Δ]. Eliminate x with W = M + D,
+        # and factor the complement Δ + AW⁻¹Aᵀ.
         assert jacobian.shift is not None
-        n = self.widths[0]
+        n, ones = self.widths[0], jnp.ones_like(jacobian.left)
         dtype = A.dtype if M is None else kernels.factor_dtype(M, quick)
-        left = jnp.maximum(jacobian.left, epsilon(A) ** 0.75 * jacobian.shift)
-        d, delta = split(jacobian.shift / left, self.widths)
+        # A variable on its bound has left = 0, and D would be infinite.
+        sizes = positive_or(self.sums(ones, jacobian.right, 1, axis=1), 1.0)
+        left = jnp.maximum(jacobian.left, epsilon(A) ** 0.75 * jacobian.shift / sizes)
+        d, delta = split(jacobian.shift / (left * jacobian.right), self.widths)
         # Unit rows and a unit diagonal keep single-precision factors within range.
         x_scale = 1 / jnp.sqrt(d if M is None else d + jnp.diagonal(M))
-        y_scale = left[n:]
+        y_scale = jnp.sqrt(left[n:] * jacobian.right[n:])
         scaled = (y_scale[:, None] * A * x_scale).astype(dtype)
         if M is None:
             upper, half = None, scaled.T
@@ -57,9 +59,10 @@ class SaddleBlocks(Blocks):
 
         def solve(rhs: Array) -> Array:
             g = triangular((x_scale * rhs[:n] / left[:n]).astype(dtype), transpose=True)
-            dy = lapack.solve_cholesky(complement_upper, rhs[n:].astype(dtype) - half @ g)
+            h = (y_scale * rhs[n:] / left[n:]).astype(dtype)
+            dy = lapack.solve_cholesky(complement_upper, h - half @ g)
             dx = triangular(g + dy @ half, transpose=False)
-            return jnp.concatenate([x_scale * dx, y_scale * dy])
+            return jnp.concatenate([x_scale * dx, y_scale * dy]) / jacobian.right
 
         return solve
 
@@ -83,35 +86,42 @@ class RangeBlocks(Blocks):
         # αA dx − γ dy = F₁ − αF₃ with γ = β + αΔ.
         assert jacobian.shift is not None
         P, A = self.blocks[1, 1], self.blocks[1, 2].T
-        alpha, x_shift, y_shift = split(jacobian.shift, self.widths)
+        alpha, x_shift, y_shift = split(jacobian.shift / jacobian.right, self.widths)
         beta, x_rows, y_rows = split(jacobian.left, self.heights)
+        _, x_units, y_units = split(jacobian.right, self.widths)
         delta = y_shift / y_rows
         gamma = beta + alpha * delta
         hessian = add_diagonal(P, x_shift / x_rows)
         if quick and A.dtype == jnp.float64:
-            inner = _condensed(hessian, A, alpha, gamma, x_rows)
+            inner = _condensed(hessian, A, alpha, gamma, x_rows, x_units)
         else:
             top = x_rows[:, None] * jnp.hstack([hessian, A.T])
             bottom = jnp.hstack([alpha[:, None] * A, jnp.diag(-gamma)])
-            inner = kernels.general(jnp.vstack([top, bottom]), quick)
+            units = jnp.concatenate([x_units, y_units])
+            in_units = kernels.general(jnp.vstack([top, bottom]) * units, quick)
+
+            def inner(rhs: Array) -> Array:
+                return units * in_units(rhs)
 
         def solve(rhs: Array) -> Array:
             f1, f2, f3 = split(rhs, self.heights)
             f3 = f3 / y_rows
             dx, dy = split(inner(jnp.concatenate([f2, f1 - alpha * f3])), self.widths[1:])
-            return jnp.concatenate([A @ dx - delta * dy + f3, dx, dy])
+            return jnp.concatenate([A @ dx - delta * dy + f3, dx, dy]) / jacobian.right
 
         return solve
 
 
-def _condensed(hessian: Array, A: Array, alpha: Array, gamma: Array, x_rows: Array) -> Solve:
+def _condensed(
+    hessian: Array, A: Array, alpha: Array, gamma: Array, x_rows: Array, x_units: Array
+) -> Solve:
     """Eliminate dy too, which leaves P + Aᵀ(α/γ)A of order n.
 
     An active row has γ = 0. It gets a floor, so that repeated steps are those of the method of
     multipliers; double precision has the digits to spare for that.
     """
     n = len(hessian)
-    gamma = jnp.maximum(gamma, 1e-7 * alpha * (A**2 @ x_rows))
+    gamma = jnp.maximum(gamma, 1e-7 * alpha * (A**2 @ (x_rows * x_units)))
     gamma = jnp.where(gamma > 0, gamma, 1)
     normal = hessian + (A.T * (alpha / gamma)) @ A
     scale = 1 / jnp.sqrt(jnp.diagonal(normal))

@@ -81,7 +81,7 @@ class Sparse(LinearSolver):
         return Pattern.of(system.matrix.coordinates().pattern.to_scipy())
 
     def _bytes(self, system: System) -> int:
-        return _band(self._pattern(system)).entries_held * system.units.dtype.itemsize
+        return _band(self._pattern(system)).entries_held * system.dtype.itemsize
 
 
 class SparseMatrix(Operator):
@@ -93,8 +93,8 @@ class SparseMatrix(Operator):
     def rmv(self, v: Array) -> Array:
         return self.entries.T @ v
 
-    def squared(self) -> Operator:
-        return SparseMatrix(self.entries**2)
+    def sums(self, left: Array, right: Array, power: int, axis: int) -> Array:
+        return coordinates.scaled_sums(self.entries, left, right, power, axis)
 
     def diagonal(self) -> Array:
         return self.entries.diagonal()

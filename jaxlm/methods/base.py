@@ -5,11 +5,12 @@ from typing import Any, ClassVar
 from jax import Array
 
 from jaxlm.linalg.base import Operator
-from jaxlm.loop import Candidate, Job, Outcome, Patience, Step, Work, iterate
+from jaxlm.loop import Job, Outcome, Patience, Step, Work, iterate
 from jaxlm.model import Model, Point
 from jaxlm.parameters import Tunable
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.system import System
+from jaxlm.verdict.base import Candidate
 
 
 class Method(Tunable):
@@ -29,13 +30,7 @@ class Method(Tunable):
 
     def rescue(self, job: Job, best: Candidate, work: Work) -> tuple[Candidate, Work]:
         """Go on with an instance that `run` left unsolved. By default, only review it."""
-        return reviewed(job, best), work
-
-
-def reviewed(job: Job, candidate: Candidate) -> Candidate:
-    """Pass a point that can get no further if it is as good as rounding allows."""
-    at_limit = job.judge.is_at_limit(candidate.x, candidate.value, job.linearize(candidate.x))
-    return candidate._replace(solved=candidate.solved | at_limit)
+        return job.reviewed(best), work
 
 
 class PublishedMethod(Method):
@@ -61,8 +56,8 @@ class PublishedMethod(Method):
                 "For LeastSquares, use Auto() or TrustRegionLM()."
             )
         model = Model(job.system, vars(self)["reformulation"])
-        z = model.variable(job.start, known_value)
-        return iterate(self, model, job, z, work, Patience(steps=50, gain=1 - 1e-6))
+        patience = Patience(steps=50, gain=1 - 1e-6)
+        return iterate(self, model, job, job.start, work, patience, known_value)
 
     def init(self, model: Model, point: Point, operator: Operator) -> Any:
         return None

@@ -7,9 +7,11 @@ from jax import Array
 
 from jaxlm.inputs import as_array, as_vector, require_finite
 from jaxlm.linalg.coordinates import Pattern
+from jaxlm.numerics import rarely
 from jaxlm.pytree import Node
 from jaxlm.solution import Solution
 from jaxlm.system import Box, System
+from jaxlm.units import Units
 
 # Modelling tools write a missing bound as 1e20 or more.
 _INFINITY = 1e20
@@ -42,8 +44,25 @@ class Problem(Node):
     def system(self) -> System:
         raise NotImplementedError
 
-    def pack(self, variables: Variables) -> Array:
-        """The system's unknowns at a point."""
+    def own_units(self) -> tuple[Units | None, Array | bool]:
+        """The units that the problem is stated in, and whether it is well scaled in them.
+
+        A function has none: its units are measured at a point.
+        """
+        return None, True
+
+    def balanced_units(self, own: Units) -> Units:
+        """Units in which a problem given by matrices is well scaled, whatever its own are."""
+        raise NotImplementedError
+
+    def units(self) -> Units | None:
+        own, suitable = self.own_units()
+        if own is None or suitable is True:
+            return own
+        return rarely(jnp.logical_not(suitable), self.balanced_units, own)
+
+    def pack(self, variables: Variables, ones: Array) -> Array:
+        """The system's unknowns at a point. Where x or s is not given, it is taken from `ones`."""
         raise NotImplementedError
 
     def unpack(self, unknowns: Array, value: Array) -> Variables:
@@ -94,10 +113,11 @@ def start_vectors(x0: Any, sizes: Variables) -> Variables:
     return Variables(*parts)
 
 
-def concatenated(dtype: Any, *parts: tuple[Any, int, float]) -> Array:
-    """Join (vector or None, size, default) triples into one vector."""
-    vectors = [jnp.full(size, default) if part is None else part for part, size, default in parts]
-    return jnp.concatenate([vector.astype(dtype) for vector in vectors])
+def concatenated(*parts: tuple[Any, Array]) -> Array:
+    """Join pairs of a vector, or None, and its default into one vector."""
+    return jnp.concatenate(
+        [default if part is None else part.astype(default.dtype) for part, default in parts]
+    )
 
 
 def bounded_box(lower: Array, upper: Array, weight: Array) -> Box:

@@ -8,12 +8,13 @@ from jax import Array
 from jaxlm.linalg import coordinates
 from jaxlm.linalg.coordinates import Coordinates
 from jaxlm.linalg.saddle import SaddleBlocks
-from jaxlm.numerics import positive_or
 from jaxlm.problems.base import Problem, Variables, concatenated
-from jaxlm.problems.matrices import Data, MatrixProblem, gradient_size, row_norms
+from jaxlm.problems.matrices import Data, MatrixProblem
+from jaxlm.problems.programs import Program, warn_if_triangular
 from jaxlm.problems.wlcp import WLCP
 from jaxlm.pytree import assign
 from jaxlm.system import Box, System
+from jaxlm.units import Units
 
 
 class CenteringQP(MatrixProblem):
@@ -48,6 +49,7 @@ class CenteringQP(MatrixProblem):
         data.finite_vector("b", m)
         data.weights("w", n)
         assign(self, **data.fields())
+        warn_if_triangular("M", self.M)
 
     def to_wlcp(self) -> WLCP:
         """The same conditions with P = [A; M], Q = [0; −I], R = [0; −Aᵀ] and a = [b; −f]."""
@@ -75,15 +77,21 @@ class CenteringQP(MatrixProblem):
     def system(self) -> System:
         matrix = SaddleBlocks.of(self.M, self.A)
         offset = jnp.concatenate([self.f, -self.b])
-        y_units = gradient_size(self.M, self.f, self.w) / positive_or(row_norms(self.A), 1.0)
-        units = jnp.concatenate([jnp.ones_like(self.f), y_units])
-        return System(
-            lambda z: matrix.mv(z) + offset, Box(self.w), units, units.size, matrix, convex=True
-        )
+        size = offset.size
+        return System(lambda z: matrix.mv(z) + offset, Box(self.w), size, size, matrix, convex=True)
 
-    def pack(self, variables: Variables) -> Array:
-        n, _, m = self.sizes()
-        return concatenated(self.f.dtype, (variables.x, n, 1.0), (variables.y, m, 0.0))
+    def _program(self) -> Program:
+        return Program(self.M, self.f, self.A, self.b, self.b, self.w)
+
+    def own_units(self) -> tuple[Units, Array]:
+        return self._program().own_units()
+
+    def balanced_units(self, own: Units) -> Units:
+        return self._program().balanced_units(own)
+
+    def pack(self, variables: Variables, ones: Array) -> Array:
+        x, y = ones[: self.f.size], jnp.zeros_like(self.b)
+        return concatenated((variables.x, x), (variables.y, y))
 
     def unpack(self, unknowns: Array, value: Array) -> Variables:
         n = self.f.size

@@ -55,5 +55,5 @@ class LeastSquares(FunctionProblem):
 
 
 def _unbounded(problem: FunctionProblem) -> System:
-    units = problem.units()
-    return System(problem.evaluate, Box(jnp.zeros(0, units.dtype)), units, problem.fn.rows)
+    fn = problem.fn
+    return System(problem.evaluate, Box(jnp.zeros(0, fn.dtype)), fn.layout.size, fn.rows)

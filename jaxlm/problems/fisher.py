@@ -9,13 +9,14 @@ from jax import Array
 from jaxlm import inputs
 from jaxlm.linalg.coordinates import Pattern
 from jaxlm.linalg.saddle import SaddleBlocks
-from jaxlm.numerics import positive_or
+from jaxlm.numerics import positive_or, power_of_two
 from jaxlm.problems.base import Problem, Variables, concatenated
 from jaxlm.problems.centering import CenteringQP
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.pytree import assign
 from jaxlm.solution import MarketSolution, Solution
 from jaxlm.system import Box, System
+from jaxlm.units import Units
 
 
 class FisherMarket(MatrixProblem):
@@ -98,16 +99,17 @@ class FisherMarket(MatrixProblem):
     def system(self) -> System:
         A, b, w = self._constraints()
         matrix, offset = SaddleBlocks.of(None, A), jnp.pad(-b, (w.size, 0))
-        units = self._equal_shares()
-        return System(
-            lambda z: matrix.mv(z) + offset, Box(w), units, units.size, matrix, convex=True
-        )
+        size = offset.size
+        return System(lambda z: matrix.mv(z) + offset, Box(w), size, size, matrix, convex=True)
 
-    def pack(self, variables: Variables) -> Array:
-        (n, _, m), default = self.sizes(), self._equal_shares()
-        x = default[:n] if variables.x is None else variables.x
-        y = default[n:] if variables.y is None else variables.y
-        return concatenated(default.dtype, (x, n, 0.0), (y, m, 0.0))
+    def own_units(self) -> tuple[Units, bool]:
+        shares, matrix = power_of_two(self._equal_shares()), self._constraints()[0]
+        money = positive_or(jnp.mean(self.budgets), 1.0)
+        return Units(shares, money / shares).with_unit_rows(SaddleBlocks.of(None, matrix)), True
+
+    def pack(self, variables: Variables, ones: Array) -> Array:
+        n, default = self.sizes().x, self._equal_shares()
+        return concatenated((variables.x, default[:n]), (variables.y, default[n:]))
 
     def unpack(self, unknowns: Array, value: Array) -> Variables:
         n = self.sizes().x

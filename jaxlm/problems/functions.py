@@ -158,10 +158,7 @@ class FunctionProblem(Problem):
     def evaluate(self, unknowns: Array) -> Array:
         return self.fn(unknowns, self.args)
 
-    def units(self) -> Array:
-        return jnp.ones(self.fn.layout.size, self.fn.dtype)
-
-    def pack(self, variables: Variables) -> Array:
+    def pack(self, variables: Variables, ones: Array) -> Array:
         parts = [jnp.ravel(leaf) for leaf in jax.tree.leaves(variables.x)]
         return jnp.concatenate(parts, dtype=self.fn.dtype)
 

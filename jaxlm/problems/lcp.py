@@ -11,6 +11,7 @@ from jaxlm.problems.base import Problem, Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.pytree import assign
 from jaxlm.system import Box, System
+from jaxlm.units import Units, equilibrated, is_well_scaled, levelled, typical
 
 
 class LCP(MatrixProblem):
@@ -46,11 +47,25 @@ class LCP(MatrixProblem):
 
     def system(self) -> System:
         n = self.q.size
-        matrix = Blocks({(0, 0): self.M}, heights=(n,), widths=(n,))
-        return System(lambda x: self.M @ x + self.q, Box(self.w), jnp.ones_like(self.q), n, matrix)
+        return System(lambda x: self.M @ x + self.q, Box(self.w), n, n, self._matrix())
 
-    def pack(self, variables: Variables) -> Array:
-        return concatenated(self.q.dtype, (variables.x, self.q.size, 1.0))
+    def _matrix(self) -> Blocks:
+        return Blocks({(0, 0): self.M}, heights=self.q.shape, widths=self.q.shape)
+
+    def own_units(self) -> tuple[Units, Array]:
+        units = Units.ones(self.q.size, self.q.size, self.q.dtype).with_unit_rows(self._matrix())
+        pushes = jnp.maximum(jnp.abs(self.q) / units.rows, jnp.sqrt(self.w / units.rows))
+        return units, is_well_scaled(self._matrix(), units, pushes)
+
+    def balanced_units(self, own: Units) -> Units:
+        scales = equilibrated(self._matrix(), own)
+        q, w = self.q / scales.rows, self.w / scales.rows / scales.unknowns
+        # Only a negative q or a weight pushes x away from zero.
+        push = jnp.maximum(-q, 0) + w / (jnp.abs(q) + jnp.sqrt(w) + jnp.finfo(q.dtype).tiny)
+        return levelled(scales, typical(push, typical(q, 1.0)))
+
+    def pack(self, variables: Variables, ones: Array) -> Array:
+        return concatenated((variables.x, ones))
 
     def unpack(self, unknowns: Array, value: Array) -> Variables:
         return Variables(unknowns, value)

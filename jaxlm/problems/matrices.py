@@ -5,11 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlm import inputs
-from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, Pattern, squared_row_norms
-from jaxlm.numerics import positive_or
+from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, Pattern
 from jaxlm.problems.base import Prepared, Problem, Variables, start_vectors
 from jaxlm.pytree import is_traced, replace
 
@@ -120,15 +118,6 @@ class Data:
                 array = xp.broadcast_to(array, common + array.shape)
             fields[name] = jax.tree.map(lambda leaf: inputs.stored(leaf, dtype), array)
         return fields
-
-
-def row_norms(matrix: AnyMatrix) -> Array:
-    return jnp.sqrt(squared_row_norms(matrix, jnp.ones(matrix.shape[1], matrix.dtype)))
-
-
-def gradient_size(hessian: AnyMatrix, *vectors: Array) -> Array:
-    """The size of an entry of a quadratic's gradient, which sets the units of its multipliers."""
-    return positive_or(jnp.mean(row_norms(hessian) + sum(map(jnp.abs, vectors))), 1.0)
 
 
 def _sparse(matrix: Any) -> AnyMatrix:

@@ -41,7 +41,7 @@ class NCP(FunctionProblem):
         return {"w": entry_vector("w", 0 if self.w is None else self.w, shape, batch)}
 
     def system(self) -> System:
-        return System(self.evaluate, Box(self.w), self.units(), self.fn.rows)
+        return System(self.evaluate, Box(self.w), self.fn.rows, self.fn.rows)
 
 
 class MCP(FunctionProblem):
@@ -85,7 +85,7 @@ class MCP(FunctionProblem):
 
     def system(self) -> System:
         box = bounded_box(self.lower, self.upper, self.w)
-        return System(self.evaluate, box, self.units(), self.fn.rows)
+        return System(self.evaluate, box, self.fn.rows, self.fn.rows)
 
 
 def _entries(name: str, value: Any) -> Any:

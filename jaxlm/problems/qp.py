@@ -8,11 +8,13 @@ from jax import Array
 from jaxlm.inputs import require_bounds
 from jaxlm.linalg.blocks import split
 from jaxlm.linalg.saddle import RangeBlocks
-from jaxlm.numerics import positive_or
+from jaxlm.numerics import power_of_two
 from jaxlm.problems.base import Variables, bounded_box, concatenated
-from jaxlm.problems.matrices import Data, MatrixProblem, gradient_size, row_norms
+from jaxlm.problems.matrices import Data, MatrixProblem
+from jaxlm.problems.programs import Program, warn_if_triangular
 from jaxlm.pytree import assign
 from jaxlm.system import System
+from jaxlm.units import Units
 
 
 class QP(MatrixProblem):
@@ -51,6 +53,7 @@ class QP(MatrixProblem):
         require_bounds(data.vector("lower", m, scalar=True), data.vector("upper", m, scalar=True))
         data.weights("w", m)
         assign(self, **data.fields())
+        warn_if_triangular("P", self.P)
 
     def matrices(self) -> tuple[str, ...]:
         return "P", "A"
@@ -63,9 +66,6 @@ class QP(MatrixProblem):
         n, _, m = self.sizes()
         matrix = RangeBlocks.of((self.P + self.P.T) * 0.5, self.A)
         offset = jnp.pad(self.q, (m, m))
-        v_units = positive_or(row_norms(self.A), 1.0)
-        y_units = gradient_size(self.P, self.q) / v_units
-        units = jnp.concatenate([v_units, jnp.ones_like(self.q), y_units])
 
         def with_exact_v(z: Array, value: Array) -> tuple[Array, Array]:
             return z.at[:m].add(-value[m + n :]), value.at[m + n :].set(0)
@@ -74,16 +74,33 @@ class QP(MatrixProblem):
         return System(
             lambda z: matrix.mv(z) + offset,
             box,
-            units,
-            units.size,
+            offset.size,
+            offset.size,
             matrix,
             convex=True,
             report=with_exact_v,
         )
 
-    def pack(self, variables: Variables) -> Array:
+    def _program(self) -> Program:
+        box = bounded_box(self.lower, self.upper, self.w)
+        return Program((self.P + self.P.T) * 0.5, self.q, self.A, box.lower, box.upper, self.w)
+
+    def _with_v(self, units: Units) -> Units:
+        n = self.q.size
+        v, y = power_of_two(units.rows[n:]), units.unknowns[n:]
+        return Units(jnp.concatenate([v, units.unknowns]), jnp.concatenate([y, units.rows]))
+
+    def own_units(self) -> tuple[Units, Array]:
+        units, suitable = self._program().own_units()
+        return self._with_v(units), suitable
+
+    def balanced_units(self, own: Units) -> Units:
+        without_v = Units(*(sizes[self.lower.size :] for sizes in own))
+        return self._with_v(self._program().balanced_units(without_v))
+
+    def pack(self, variables: Variables, ones: Array) -> Array:
         n, _, m = self.sizes()
-        x_and_y = concatenated(self.q.dtype, (variables.x, n, 1.0), (variables.y, m, 0.0))
+        x_and_y = concatenated((variables.x, ones[m : m + n]), (variables.y, 0 * ones[:m]))
         return jnp.concatenate([self.A @ x_and_y[:n], x_and_y])
 
     def unpack(self, unknowns: Array, value: Array) -> Variables:

@@ -63,17 +63,15 @@ class WCP(FunctionProblem):
         return Prepared(problem, start, ranks + [1] * len(given), problem.fn.dtype)
 
     def system(self) -> System:
-        n, units = self.w.size, self.units()
+        n, size = self.w.size, self.fn.layout.size
 
         def fn(z: Array) -> Array:
             return jnp.concatenate([z[n : 2 * n], self.evaluate(z)])
 
-        return System(fn, Box(self.w), units, units.size, aligned=False)
+        return System(fn, Box(self.w), size, size, aligned=False)
 
-    def pack(self, variables: Variables) -> Array:
-        return pack_with_slack(
-            variables, Variables(self.w.size, self.w.size, self.m), self.fn.dtype
-        )
+    def pack(self, variables: Variables, ones: Array) -> Array:
+        return pack_with_slack(variables, Variables(self.w.size, self.w.size, self.m), ones)
 
     def sparsity(self, pattern: Pattern | None) -> tuple[Problem, Pattern | None]:
         _, pattern = super().sparsity(pattern)

@@ -5,12 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.blocks import split
+from jaxlm.linalg.blocks import Blocks, split
 from jaxlm.linalg.slack import SlackBlocks
+from jaxlm.numerics import positive_or
 from jaxlm.problems.base import Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.pytree import assign
 from jaxlm.system import Box, System
+from jaxlm.units import Units, equilibrated, is_well_scaled, levelled, typical
 
 
 class WLCP(MatrixProblem):
@@ -56,18 +58,38 @@ class WLCP(MatrixProblem):
         n, _, m = self.sizes()
         matrix = SlackBlocks.of(self.P, self.Q, self.R)
         offset = jnp.pad(self.a, (n, 0))
-        units = jnp.ones(2 * n + m, self.a.dtype)
+        size = 2 * n + m
         return System(
-            lambda z: matrix.mv(z) - offset, Box(self.w), units, units.size, matrix, aligned=False
+            lambda z: matrix.mv(z) - offset, Box(self.w), size, size, matrix, aligned=False
         )
 
-    def pack(self, variables: Variables) -> Array:
-        return pack_with_slack(variables, self.sizes(), self.a.dtype)
+    def _equations(self) -> Blocks:
+        return Blocks({(0, 0): self.P, (0, 1): self.Q, (0, 2): self.R}, self.a.shape, self.sizes())
+
+    def _with_pair_rows(self, units: Units) -> Units:
+        _, s, _ = split(units.unknowns, self.sizes())
+        return Units(units.unknowns, jnp.concatenate([s, units.rows]))
+
+    def own_units(self) -> tuple[Units, Array]:
+        equations = self._equations()
+        units = Units.ones(sum(self.sizes()), self.a.size, self.a.dtype).with_unit_rows(equations)
+        pushes = jnp.concatenate([self.a / units.rows, jnp.sqrt(self.w)])
+        return self._with_pair_rows(units), is_well_scaled(equations, units, pushes)
+
+    def balanced_units(self, own: Units) -> Units:
+        scales = equilibrated(self._equations(), own._replace(rows=own.rows[self.w.size :]))
+        x, s, _ = split(scales.unknowns, self.sizes())
+        level = typical(self.a / scales.rows, 0.0) + typical(jnp.sqrt(self.w / x / s), 0.0)
+        return self._with_pair_rows(levelled(scales, positive_or(level, 1.0)))
+
+    def pack(self, variables: Variables, ones: Array) -> Array:
+        return pack_with_slack(variables, self.sizes(), ones)
 
     def unpack(self, unknowns: Array, value: Array) -> Variables:
         return Variables(*split(unknowns, self.sizes()))
 
 
-def pack_with_slack(variables: Variables, sizes: Variables, dtype: Any) -> Array:
+def pack_with_slack(variables: Variables, sizes: Variables, ones: Array) -> Array:
     """(x, s, y) as one vector, by default (1, 1, 0)."""
-    return concatenated(dtype, *zip(variables, sizes, (1.0, 1.0, 0.0), strict=True))
+    x, s, y = split(ones, sizes)
+    return concatenated(*zip(variables, (x, s, jnp.zeros_like(y)), strict=True))

@@ -1,6 +1,7 @@
 """What a reformulation provides, and how a function of one pair extends to a box."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +12,9 @@ from jaxlm.system import Box
 
 class Reformulation(Tunable):
     """Turns complementarity into equations, entry by entry, in a variable u of its choice."""
+
+    # Whether u is something other than x.
+    changes_variables: ClassVar[bool] = False
 
     def is_settled(self, residual: Array, tol: Array | float) -> Array | bool:
         """Whether a method may stop here if x solves the problem."""

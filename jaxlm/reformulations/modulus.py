@@ -1,5 +1,7 @@
 """The modulus change of variables."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -20,6 +22,8 @@ class Modulus(Reformulation):
         >>> print(jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0]), method=method).x.round(3))
         [0.5]
     """
+
+    changes_variables: ClassVar[bool] = True
 
     def is_settled(self, residual: Array, tol: Array | float) -> Array:
         # x can be right while the s that u stands for is not. The paper runs until both are.

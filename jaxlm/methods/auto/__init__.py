@@ -4,8 +4,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxlm.accuracy import RootJudge
-from jaxlm.loop import Candidate, Job, Outcome, Patience, Work, iterate
+from jaxlm.loop import Job, Outcome, Patience, Work, iterate
 from jaxlm.methods.auto import rescue
 from jaxlm.methods.auto.damped import Damped
 from jaxlm.methods.auto.newton import Newton
@@ -14,6 +13,7 @@ from jaxlm.model import Model
 from jaxlm.pytree import static
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.system import System
+from jaxlm.verdict.base import Candidate
 
 
 class Auto(Method):
@@ -46,12 +46,11 @@ class Auto(Method):
         return system.box.clip(x) if system.matrix is None and system.box.size else x
 
     def run(self, job: Job, known_value: Array | None, work: Work) -> Outcome:
-        sizes = job.judge.start_sizes if isinstance(job.judge, RootJudge) else None
-        model = Model(job.system, SmoothedMin(), sizes)
-        if sizes is None or not job.system.is_square:
+        model = Model(job.system, SmoothedMin(), job.units)
+        if not job.system.is_square:
             patience = Patience(steps=10, gain=1 - 1e-6, limit=200)
             return iterate(Damped(quick=True), model, job, job.start, work, patience)
-        newton = Newton(job.tolerance, quick=True)
+        newton = Newton(job.judge.tol, quick=True)
         return iterate(newton, model, job, job.start, work, Patience(steps=10, gain=0.9, limit=100))
 
     def rescue(self, job: Job, best: Candidate, work: Work) -> tuple[Candidate, Work]:

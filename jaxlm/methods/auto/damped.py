@@ -19,6 +19,7 @@ class _Memory(NamedTuple):
     metric: Array
     reference: Array
     gradient: Array
+    least_gradient: Array
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,14 @@ class Damped:
 
     def init(self, model: Model, point: Point, operator: Operator) -> _Memory:
         one = jnp.ones_like(point.norm)
-        return _Memory(1e-2 * one, 2 * one, jnp.zeros_like(point.z), point.norm**2, jnp.inf * one)
+        return _Memory(
+            1e-2 * one,
+            2 * one,
+            jnp.zeros_like(point.z),
+            point.norm**2,
+            jnp.inf * one,
+            jnp.inf * one,
+        )
 
     def step(
         self, model: Model, point: Point, operator: Operator, memory: _Memory, k: Array
@@ -49,7 +57,7 @@ class Damped:
         columns = jacobian.column_norms()
         # An unknown whose column fades keeps its damping for a while, or it would run away.
         metric = jnp.maximum(0.9 * memory.metric, positive_or(columns, 0.0))
-        uniform = largest(metric * system.units) / system.units
+        uniform = largest(metric)
         scale = positive_or(jnp.where(self.adaptive & (metric > 0), metric, uniform), 1.0)
         solve = jacobian.factor(memory.mu * scale**2, self.quick)
 
@@ -83,19 +91,27 @@ class Damped:
         reference = new.norm**2 + self.memory * (memory.reference - new.norm**2)
 
         length, size = norm(scale * (first.z - point.z)), norm(scale * point.z) + point.norm
-        settled = (length <= eps**0.4 * size) & (memory.mu <= eps**0.5)
+        settled = (length <= eps**0.4 * size) & ((memory.mu <= eps**0.5) | (mu > memory.mu))
         return Step(
             new,
-            _Memory(mu, growth, metric, reference, gradient),
+            _Memory(
+                mu,
+                growth,
+                metric,
+                reference,
+                gradient,
+                jnp.where(gradient < 0.9 * memory.least_gradient, gradient, memory.least_gradient),
+            ),
             evaluations=2,
             moved=accepted,
             stalled=(mu > 1 / eps) | (new.norm == 0),
             settled=(settled | (new.norm == 0)) if system.least_squares else True,
+            gained=(gradient < 0.9 * memory.least_gradient) & system.least_squares,
         )
 
     def _confined(self, model: Model, z: Array, step: Array) -> Array:
         """z + step, stopped just short of the bounds, where a logarithm is still finite."""
-        box, k, target = model.system.box, model.system.box.size, z + step
+        box, k, target = model.box, model.system.box.size, z + step
         if k == 0:
             return target
         stops = [

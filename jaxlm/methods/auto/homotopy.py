@@ -49,20 +49,18 @@ class Homotopy:
         return _Track(point.z, level, heading, jnp.ones_like(level))
 
     def step(self, model: Model, point: Point, operator: Operator, track: _Track, k: Array) -> Step:
-        system, sizes, eps = model.system, model.row_sizes, epsilon(point.z)
-        assert sizes is not None
+        assert model.units is not None
+        sizes, eps = model.units.rows, epsilon(point.z)
 
         def relaxed(z: Array, value: Array, level: Array) -> tuple[Model, Point]:
             share = jax.nn.sigmoid(level)
-            blend = (
-                jax.nn.sigmoid(-level) * value + share * sizes * (z - track.anchor) / system.units
-            )
+            blend = jax.nn.sigmoid(-level) * value + share * sizes * (z - track.anchor)
             smooth = model.smoothed(0.1 * (share * jax.nn.sigmoid(-level)) ** 2)
             return smooth, smooth.point(z, blend)
 
         smooth, here = relaxed(point.z, point.value, track.level)
         jacobian = smooth.jacobian(here, operator)
-        proximal = jacobian.left * jax.nn.sigmoid(track.level) * sizes / system.units
+        proximal = jacobian.left * jax.nn.sigmoid(track.level) * sizes
         jacobian = jacobian._replace(left=jacobian.left * jax.nn.sigmoid(-track.level))
         solve = jacobian.shifted(proximal).factor_square(quick=False)
         drift = jax.jvp(
@@ -72,7 +70,7 @@ class Homotopy:
         )[1]
 
         # Lengths are relative to the size of the unknowns, so that the curve can go far quickly.
-        scale = system.units * (1 + largest(point.z / system.units))
+        scale = 1 + largest(point.z)
         tangent = jnp.append(-solve(drift) / scale, 1)
         tangent *= jnp.where(jnp.dot(tangent, track.heading) < 0, -1, 1) / norm(tangent)
 

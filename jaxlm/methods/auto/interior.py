@@ -11,7 +11,6 @@ from jaxlm.loop import Step
 from jaxlm.model import Model, Point
 from jaxlm.numerics import epsilon, largest, norm, pad_to
 from jaxlm.pytree import select
-from jaxlm.system import Box
 
 
 class _Pairs(NamedTuple):
@@ -32,8 +31,7 @@ class _Sides(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "_Sides":
-        assert model.row_sizes is not None
-        box: Box = model.system.box.scaled(1 / model.system.units, 1 / model.row_sizes)
+        box = model.box
         bound = jnp.stack(box.bounds or [box.lower])
         fixed = box.lower == box.upper
         present = jnp.isfinite(bound) & ~fixed
@@ -60,7 +58,7 @@ class Interior:
 
     def init(self, model: Model, point: Point, operator: Operator) -> _Pairs:
         sides, k = _Sides.of(model), model.system.box.size
-        distance = sides.sign * ((point.z / model.system.units)[:k] - sides.bound)
+        distance = sides.sign * (point.z[:k] - sides.bound)
         level = self.spread * jnp.maximum(largest(point.residual), 1)
         if model.system.matrix is not None:  # Then the distances need not match x at first.
             distance = jnp.maximum(distance, level)
@@ -70,14 +68,14 @@ class Interior:
         )
 
     def step(self, model: Model, point: Point, operator: Operator, pairs: _Pairs, k: Array) -> Step:
-        system, sides, sizes = model.system, _Sides.of(model), model.row_sizes
-        assert sizes is not None
-        n, units, eps = system.box.size, system.units, epsilon(point.z)
+        assert model.units is not None
+        system, sides, units = model.system, _Sides.of(model), model.units
+        n, eps = system.box.size, epsilon(point.z)
         fixed = pad_to(sides.fixed, system.size, False)
 
         def infeasibility(point: Point, pairs: _Pairs) -> tuple[Array, Array]:
-            gaps = sides.sign * ((point.z / units)[:n] - sides.bound)
-            rows = (point.value / sizes).at[:n].add(-jnp.sum(sides.sign * pairs.multiplier, 0))
+            gaps = sides.sign * (point.z[:n] - sides.bound)
+            rows = model.scaled(point.value).at[:n].add(-jnp.sum(sides.sign * pairs.multiplier, 0))
             rows = jnp.where(fixed, pad_to(gaps[0], system.size), rows)
             return rows, jnp.where(sides.present, gaps - pairs.distance, 0)
 
@@ -94,9 +92,9 @@ class Interior:
         regularised = system.size if system.aligned else n
         stiffness = stiffness.at[:regularised].add(eps**0.75)
         weights = jnp.where(fixed, 1, 1 / (1 + stiffness))
-        shift = jnp.where(fixed, 1, weights * stiffness) / units
+        shift = jnp.where(fixed, 1, weights * stiffness)
         jacobian = Jacobian(
-            operator, shift, jnp.where(fixed, 0, weights / sizes), jnp.ones_like(shift)
+            operator, shift, jnp.where(fixed, 0, weights / units.rows), units.unknowns
         )
         solve = jacobian.factor_square(quick=False)
 
@@ -106,7 +104,7 @@ class Interior:
                 sides.present, (products - multiplier * gaps) / distance - multiplier, 0
             )
             dz = solve(weights * (-rows).at[:n].add(jnp.sum(sides.sign * pull, 0)))
-            moved = jnp.where(sides.present, sides.sign * (dz / units)[:n], 0)
+            moved = jnp.where(sides.present, sides.sign * dz[:n], 0)
             return dz, _Pairs(moved + gaps, pull - multiplier / distance * moved)
 
         _, predictor = direction(sides.weight)

@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.accuracy import row_sizes
 from jaxlm.linalg.base import Jacobian, Operator
 from jaxlm.loop import Step
 from jaxlm.model import Model, Point
-from jaxlm.numerics import epsilon, norm, pad_to
+from jaxlm.numerics import epsilon, norm, pad_to, positive_or
 from jaxlm.pytree import replace, select
 from jaxlm.reformulations.base import Reformulation, on_box
 from jaxlm.reformulations.fischer_burmeister import fischer_burmeister
+from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.system import Box
+from jaxlm.verdict.base import default_tolerance
 
 # A further step is tried while each cuts ‖F‖ by this factor.
 _WORTHWHILE = 0.5
@@ -41,21 +42,27 @@ class Newton:
         quick: Whether the factorisation may be a rough one.
     """
 
-    tol: Array | float
+    tol: Array | None
     quick: bool
 
-    def init(self, model: Model, point: Point, operator: Operator) -> None:
-        return None
+    def init(self, model: Model, point: Point, operator: Operator) -> tuple[Array, Array]:
+        return point.norm, jnp.ones_like(point.norm)
 
-    def step(self, given: Model, point: Point, operator: Operator, memory: None, k: Array) -> Step:
-        model, sizes = given, given.row_sizes
+    def step(
+        self, given: Model, point: Point, operator: Operator, memory: tuple[Array, Array], k: Array
+    ) -> Step:
+        units = given.units
+        assert units is not None
         if given.system.matrix is None:  # Far from the start, its row sizes mean little.
-            sizes = row_sizes(given.system, point.value, operator)
-            model = replace(given, row_sizes=sizes)
+            units = units.with_unit_rows(operator, positive_or(jnp.abs(point.value), units.rows))
+        model = given
+        if units is not given.units or not isinstance(given.reformulation, SmoothedMin):
+            model = Model(given.system, SmoothedMin(), units)
             point = model.point(point.z, point.value)
-        assert sizes is not None
-        target = self.tol / jnp.max(sizes, initial=1.0)
-        solve = _softened_jacobian(model, point, operator).factor_square(self.quick)
+        # The default verdict compares each row with its own terms, which may be well below 1.
+        tol = default_tolerance(point.z) / 100 if self.tol is None else self.tol
+        target = tol / jnp.max(jnp.concatenate(units), initial=1.0)
+        solve = _softened_jacobian(model, point, operator, memory[1]).factor_square(self.quick)
         most = 6 if model.system.size <= 40 else 12  # A larger factorisation is worth more steps.
         has_kinks = model.system.box.size > 0
         above_noise = point.norm > min(100 * epsilon(point.z) ** 0.5, 1e-3)
@@ -79,7 +86,11 @@ class Newton:
         start = _Run(point, jnp.ones_like(point.norm), zero, zero, jnp.array(False))
         run = lax.while_loop(lambda run: ~run.done, try_step, start)
         new = run.point if model is given else given.point(run.point.z, run.point.value)
-        return Step(new, None, run.evaluations, stalled=run.taken == 0)
+        record, widening = memory
+        widening = jnp.where(new.norm < 0.9 * record, 1, 3 * widening)
+        return Step(
+            new, (jnp.minimum(new.norm, record), widening), run.evaluations, stalled=run.taken == 0
+        )
 
 
 class _SoftMin(Reformulation):
@@ -95,7 +106,7 @@ class _SoftMin(Reformulation):
         return on_box(phi, u, value, box)
 
 
-def _softened_jacobian(model: Model, point: Point, operator: Operator) -> Jacobian:
+def _softened_jacobian(model: Model, point: Point, operator: Operator, widening: Array) -> Jacobian:
     """The Jacobian with its kinks rounded off in proportion to the distance from a solution.
 
     At w = 0 the exact one commits to an active set, and is singular for most wrong guesses.
@@ -104,8 +115,8 @@ def _softened_jacobian(model: Model, point: Point, operator: Operator) -> Jacobi
     if k == 0 and not system.convex:
         return model.jacobian(point, operator)
     distance = jnp.minimum(norm(point.residual[:k]) / max(k, 1) ** 0.5, 1)
-    softness = (4 if system.box.bounds is None else 8) * distance**2
+    softness = (4 if system.box.bounds is None else 8) * widening * distance**2
     jacobian = replace(model, reformulation=_SoftMin(softness)).jacobian(point, operator)
     regularised = system.size if system.convex else k
     amount = 1e-4 * jnp.minimum(point.norm, 1) + epsilon(point.z) ** 0.75
-    return jacobian.shifted(pad_to(amount / system.units[:regularised], system.size))
+    return jacobian.shifted(pad_to(jnp.full(regularised, amount), system.size))

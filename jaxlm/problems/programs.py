@@ -1,0 +1,95 @@
+"""What the quadratic programs share: their units, and a check on their matrix."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, scaled_sums
+from jaxlm.linalg.saddle import SaddleBlocks
+from jaxlm.numerics import positive_or, power_of_two
+from jaxlm.pytree import is_traced
+from jaxlm.units import Units, equilibrated, is_well_scaled, typical
+
+
+class Program(NamedTuple):
+    """min ½xᵀPx + qᵀx with lower ≤ Ax ≤ upper, and barriers of weight w.
+
+    Its units are for the unknowns (x, y) and for the rows (Px + q + Aᵀy, Ax).
+    """
+
+    P: AnyMatrix
+    q: Array
+    A: AnyMatrix
+    lower: Array
+    upper: Array
+    w: Array
+
+    def own_units(self) -> tuple[Units, Array]:
+        units = self._units(
+            jnp.ones_like(self.q), jnp.ones((), self.q.dtype), jnp.ones_like(self.lower)
+        )
+        gradients, constraints = units.rows[: self.q.size], units.rows[self.q.size :]
+        sides = [positive_or(jnp.abs(side), 0.0) / constraints for side in (self.lower, self.upper)]
+        constants = self.q / gradients, jnp.maximum(*sides)
+        return units, is_well_scaled(SaddleBlocks.of(self.P, self.A), units, *constants)
+
+    def balanced_units(self, own: Units) -> Units:
+        n, scales = self.q.size, equilibrated(SaddleBlocks.of(self.P, self.A), own)
+        # The matrix is symmetric but for a sign, so a row and its column can share one scale.
+        shared = jnp.sqrt(scales.unknowns) / jnp.sqrt(scales.rows)
+        x, rows = shared[:n], _row_lengths(self.A, 1 / shared[n:], shared[:n])
+        curvature = typical(_row_lengths(self.P, 1 / x, x) * x, 0.0)
+        slope, barrier = typical(self.q * x, 0.0), typical(self.w, 0.0)
+
+        # x goes as far as the objective pulls it or a bound stops it, and as far as bounds push.
+        pulled = positive_or(slope / curvature + jnp.sqrt(barrier / curvature), jnp.inf)
+        stops = jnp.minimum(positive_or(self.upper, jnp.inf), positive_or(-self.lower, jnp.inf))
+        free = positive_or(jnp.minimum(pulled, typical(stops / rows, jnp.inf)), 0.0)
+        pushed = typical(jnp.clip(0, self.lower, self.upper) / rows, 0.0)
+        level = positive_or(jnp.maximum(pushed, free), positive_or(barrier / slope, 1.0))
+        cost = positive_or(level * (level * curvature + slope) + barrier, 1.0)
+        return self._units(power_of_two(level * x), cost, positive_or(level * rows, 1.0))
+
+    def _units(self, x: Array, cost: Array, constraints: Array) -> Units:
+        """All units from those of x. Rough sizes of the cost and of Ax keep squares in range."""
+        curvatures = _row_lengths(self.P, cost / x, x)
+        constraints = positive_or(_row_lengths(self.A, constraints, x), constraints)
+        barrier = jnp.sum(self.w) / max(self.w.size, 1)
+        cost = positive_or(jnp.mean(x * (curvatures + jnp.abs(self.q))) + barrier, cost)
+        y = power_of_two(cost / constraints)
+        gradients = jnp.hypot(curvatures, _row_lengths(self.A.T, cost / x, y))
+        rows = jnp.concatenate([positive_or(gradients, cost / x), constraints])
+        return Units(jnp.concatenate([x, y]), rows)
+
+
+def _row_lengths(matrix: AnyMatrix, roughly: Array, columns: Array) -> Array:
+    return roughly * jnp.sqrt(scaled_sums(matrix, 1 / roughly, columns, 2, axis=1))
+
+
+def warn_if_triangular(name: str, matrix: Any) -> None:
+    """Solvers such as OSQP take one triangle of a symmetric matrix, and people pass that here."""
+    if is_traced(matrix):
+        return
+    if isinstance(matrix, Coordinates):
+        values, pattern = np.asarray(matrix.values), matrix.pattern
+        sides = (
+            values[..., pattern.rows < pattern.columns],
+            values[..., pattern.rows > pattern.columns],
+        )
+        above, below = (side.any() for side in sides)
+    else:
+        entries = np.asarray(matrix)
+        if entries[..., 0, 1:].any() and entries[..., 1:, 0].any():  # The usual case, at a glance.
+            return
+        used = entries.any(axis=tuple(range(entries.ndim - 2)))
+        above, below = np.triu(used, 1).any(), np.tril(used, -1).any()
+    if above != below:
+        warnings.warn(
+            f"{name} is triangular, and is used as it stands: the other triangle counts as zero. "
+            f"If you meant the symmetric matrix, as OSQP does, pass {name} + {name}.T - "
+            f"diag(diag({name})). If not, pass ({name} + {name}.T) / 2 to silence this warning.",
+            stacklevel=3,
+        )

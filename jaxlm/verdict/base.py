@@ -1,0 +1,106 @@
+"""What the judges of roots and of minimisers share."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linalg.base import Operator
+from jaxlm.numerics import epsilon, positive_or
+from jaxlm.system import System
+from jaxlm.units import Units, row_terms
+
+# A sum is this many roundings of its terms from exact. A solve that is within the first stops at
+# once, and one that can get no further is allowed the second.
+FEW_ROUNDINGS, MANY_ROUNDINGS = 2, 16
+
+
+def default_tolerance(array: Array) -> float:
+    return 1e-8 if array.dtype == jnp.float64 else 1e-4
+
+
+class Candidate(NamedTuple):
+    """A point in the system's own unknowns, G there, and the verdict on it.
+
+    Attributes:
+        residual: What `Solution.residual` reports.
+        error: Orders the points of one solve: the smallest is the best.
+    """
+
+    x: Array
+    value: Array
+    residual: Array
+    solved: Array
+    error: Array
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Judges the points of one solve. With `tol` given, only `residual <= tol` counts.
+
+    The start is kept to notice iterates that run away from it. It never excuses a residual.
+
+    Attributes:
+        units: The system's units.
+        start: Where the solve began, or the origin if G is affine.
+        start_value: G there.
+        start_operator: G′ there.
+    """
+
+    system: System
+    tol: Array | None
+    units: Units
+    start: Array
+    start_value: Array
+    start_operator: Operator
+
+    def measured(self, x: Array, value: Array, operator: Operator, units: Units) -> Candidate:
+        """A point's residual and error. It is marked solved only if `tol` is given and met."""
+        raise NotImplementedError
+
+    def judged(self, x: Array, value: Array, operator: Operator, units: Units) -> Candidate:
+        """The verdict on an iterate of an attempt that works in the given units."""
+        raise NotImplementedError
+
+    def reviewed(self, candidate: Candidate, operator: Operator, last: bool) -> Array:
+        """Whether a point where progress has ended is as good as the arithmetic allows.
+
+        `last` says that nothing else will be tried.
+        """
+        raise NotImplementedError
+
+    def is_running_away(self, x: Array, operator: Operator) -> Array:
+        """Whether a failed solve has moved outwards, very far or to where G is nearly flat."""
+        sizes, ones = self.start_sizes, jnp.ones_like(self.start_value)
+        now, before = (op.sums(ones, sizes, 1, axis=0) for op in (operator, self.start_operator))
+        far = epsilon(x) ** -0.3
+        flattened = (jnp.abs(x) > jnp.abs(self.start)) & (now * far < before)
+        return jnp.any(flattened | (jnp.abs(x) > far * jnp.maximum(sizes, self.units.unknowns)))
+
+    @property
+    def start_sizes(self) -> Array:
+        """The size of each unknown at the start, or its unit if the start does not show one."""
+        if self.system.matrix is not None:
+            return self.units.unknowns
+        return positive_or(jnp.abs(self.start), self.units.unknowns)
+
+    def terms(self, operator: Operator, sizes: Array) -> Array:
+        return row_terms(self.system.matrix or operator, sizes, self.system.rows)
+
+    def snapped(self, x: Array, value: Array, units: Units) -> Array:
+        """x with the unknowns that are within the tolerance of zero, or of a bound, moved there.
+
+        A row whose terms all vanish, such as x² = 0, is never small beside those terms. It can
+        only be met exactly, and it is at this point.
+        """
+        box, k = self.system.box, self.system.box.size
+        negligible = default_tolerance(x) * units.unknowns
+        tidy = jnp.where(jnp.abs(x) <= negligible, 0, x)
+        if k == 0:
+            return tidy
+        below, above = x[:k] - box.lower, box.upper - x[:k]
+        gap = positive_or(box.weight / jnp.abs(value[:k]), 0.0)  # A weight keeps x off its bound.
+        edge = jnp.where(below < above, box.lower + gap, box.upper - gap)
+        paired = jnp.where(jnp.minimum(below, above) <= negligible[:k], edge, tidy[:k])
+        return jnp.concatenate([paired, tidy[k:]])
