@@ -16,7 +16,8 @@ class Case(NamedTuple):
     """`residual(z, xp)` and `start` are the square or least-squares system that the peers get.
 
     `is_correct(z)` judges an answer, and `is_valid(z)` whether a claim of success is true: a fit
-    can be a true local minimum without being the certified one.
+    can be a true local minimum without being the certified one. Both convert z back to the units
+    that the problem was published in.
     """
 
     name: str
@@ -29,50 +30,85 @@ class Case(NamedTuple):
     solvable: bool = True
 
 
+class RandomUnits:
+    """Draws units between 10^−decades and 10^decades. With no decades, all are 1."""
+
+    def __init__(self, decades, seed=0):
+        self.decades, self.rng = decades, np.random.default_rng(seed)
+
+    def __call__(self, count):
+        return 10 ** self.rng.uniform(-self.decades, self.decades, count)
+
+
 def _fischer_burmeister(a, b, xp):
     return a + b - xp.sqrt(a**2 + b**2 + 1e-300)
 
 
-def lcp_case(name, M, q, solvable=True):
-    def is_correct(x):
-        return np.abs(np.minimum(x, M @ x + q)).max() <= 1e-6
-
-    def residual(x, xp):
-        return _fischer_burmeister(x, M @ x + q, xp)
-
-    return Case(name, jaxlm.LCP(M, q), None, residual, np.ones(len(q)), is_correct, None, solvable)
-
-
-def lcps(folder):
-    for path in sorted(folder.glob("lcp/*.npz")):
-        data = np.load(path)
-        yield lcp_case(path.stem, data["M"], data["q"], bool(data["solvable"]))
-
-
-def _qp_case(name, P, q, r, A, lower, upper, optimum):
-    n = len(q)
-
-    def residual(z, xp):
-        x, y = z[:n], z[n:]
-        return xp.concatenate([P @ x + q + A.T @ y, A @ x - xp.clip(A @ x + y, lower, upper)])
+def lcp_case(name, M, q, units, solvable=True):
+    rows, columns = units(len(q)), units(len(q))
+    matrix, offset = rows[:, None] * M * columns, rows * q
 
     def is_correct(z):
-        objective = z[:n] @ P @ z[:n] / 2 + q @ z[:n] + r
-        optimal = abs(objective - optimum) <= 1e-6 * max(1, abs(optimum))
-        return optimal and np.abs(residual(z, np)).max() <= 1e-6
+        return np.abs(np.minimum(columns * z, M @ (columns * z) + q)).max() <= 1e-6
 
-    return Case(
-        name, jaxlm.QP(P, q, A, lower, upper), None, residual, np.zeros(n + len(A)), is_correct
-    )
+    def residual(z, xp):
+        return _fischer_burmeister(z, matrix @ z + offset, xp)
+
+    problem = jaxlm.LCP(matrix, offset)
+    return Case(name, problem, None, residual, np.ones(len(q)), is_correct, None, solvable)
 
 
-def qps(folder):
+def lcps(folder, units):
+    for path in sorted(folder.glob("lcp/*.npz")):
+        data = np.load(path)
+        yield lcp_case(path.stem, data["M"], data["q"], units, bool(data["solvable"]))
+
+
+def _qp_residual(P, q, A, lower, upper, z, xp):
+    x, y = z[: len(q)], z[len(q) :]
+    return xp.concatenate([P @ x + q + A.T @ y, A @ x - xp.clip(A @ x + y, lower, upper)])
+
+
+def _qp_case(name, P, q, r, A, lower, upper, optimum, units):
+    lower, upper = np.where(lower <= -1e20, -np.inf, lower), np.where(upper >= 1e20, np.inf, upper)
+    rows, columns, (cost,) = units(len(A)), units(len(q)), units(1)
+    objective = cost * columns[:, None] * P * columns, cost * columns * q
+    data = *objective, rows[:, None] * A * columns, rows * lower, rows * upper
+
+    def is_correct(z):
+        z = z * np.concatenate([columns, rows / cost])
+        x = z[: len(q)]
+        optimal = abs(x @ P @ x / 2 + q @ x + r - optimum) <= 1e-6 * max(1, abs(optimum))
+        return optimal and np.abs(_qp_residual(P, q, A, lower, upper, z, np)).max() <= 1e-6
+
+    residual = functools.partial(_qp_residual, *data)
+    return Case(name, jaxlm.QP(*data), None, residual, np.zeros(len(q) + len(A)), is_correct)
+
+
+def qps(folder, units):
     for path in sorted(folder.glob("qp/*.npz")):
         data = np.load(path)
-        yield _qp_case(path.stem, *(data[key] for key in ("P", "q", "r", "A", "l", "u", "opt")))
+        yield _qp_case(
+            path.stem, *(data[key] for key in ("P", "q", "r", "A", "l", "u", "opt")), units
+        )
 
 
-def _fit_cases(name, model, data):
+def _rescaled(function, z, rows, columns, xp=jnp):
+    return rows * function(columns * z, xp)
+
+
+def _function_case(name, kind, rescaled, start, rows, columns, *checks, solvable=True):
+    """The units are arguments, so that the runs of one function share its compiled code."""
+
+    def residual(z, xp):
+        return rescaled(z, rows, columns, xp)
+
+    checks = [check and (lambda z, check=check: check(columns * z)) for check in checks]
+    start = start / columns
+    return Case(name, kind(rescaled, (rows, columns)), start, residual, start, *checks, solvable)
+
+
+def _fit_cases(name, model, data, units):
     def residual(b, xp):
         return model(b, data.x, xp) - data.y
 
@@ -85,28 +121,41 @@ def _fit_cases(name, model, data):
         sizes = np.linalg.norm(columns, axis=1) * np.linalg.norm(misfit)
         return is_correct(b) or np.all(np.abs(columns @ misfit) <= 1e-4 * sizes)
 
-    problem = jaxlm.LeastSquares(functools.partial(residual, xp=jnp))
+    rescaled = _rescaled_version(residual)
     for number, start in enumerate(data.starts, 1):
-        yield Case(f"{name} {number}", problem, start, residual, start, is_correct, is_stationary)
-
-
-def fits(folder):
-    for path in sorted(folder.glob("nist/*.dat")):
-        yield from _fit_cases(path.stem, nist.MODELS[path.stem], nist.read(path))
-
-
-def systems(folder):
-    problems = {}
-    for name, function, start in minpack.runs():
-        problem = problems.setdefault(
-            function, jaxlm.Equations(functools.partial(function, xp=jnp))
+        scales = units(1), units(len(start))  # Rows in different units would be another fit.
+        yield _function_case(
+            f"{name} {number}",
+            jaxlm.LeastSquares,
+            rescaled,
+            start,
+            *scales,
+            is_correct,
+            is_stationary,
         )
+
+
+@functools.cache
+def _rescaled_version(function):
+    return functools.partial(_rescaled, function)
+
+
+def fits(folder, units):
+    for path in sorted(folder.glob("nist/*.dat")):
+        yield from _fit_cases(path.stem, nist.MODELS[path.stem], nist.read(path), units)
+
+
+def systems(folder, units):
+    for name, function, start in minpack.runs():
 
         def is_correct(x, function=function):
             return np.abs(function(x, np)).max() <= 1e-6
 
+        scales, rescaled = (units(len(start)), units(len(start))), _rescaled_version(function)
         solvable = not name.startswith("chebyquad(8)")
-        yield Case(name, problem, start, function, start, is_correct, None, solvable)
+        yield _function_case(
+            name, jaxlm.Equations, rescaled, start, *scales, is_correct, None, solvable=solvable
+        )
 
 
 def _families(rng, n):
@@ -137,12 +186,12 @@ def _friction(rng, contacts):
     return M, np.pad(directions.T @ rng.normal(size=2 * contacts), (0, contacts))
 
 
-def generated(folder):
+def generated(folder, units):
     for n, seeds in [(8, 5), (32, 5), (128, 1)]:
         for seed in range(seeds):
             for name, M, q in _families(np.random.default_rng(seed), n):
                 if seed == 0 or name not in ("murty", "fathi"):
-                    yield lcp_case(f"{name}({n}) seed {seed}", M, q)
+                    yield lcp_case(f"{name}({n}) seed {seed}", M, q, units)
 
 
 SUITES = {"lcp": lcps, "qp": qps, "nist": fits, "minpack": systems, "generated": generated}

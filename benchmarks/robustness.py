@@ -2,6 +2,8 @@
 
 The folder holds lcp/*.npz (M, q, solvable), qp/*.npz (P, q, r, A, l, u, opt) and nist/*.dat. The
 minpack and generated suites need no files. Peers get exact Jacobians and tight tolerances.
+
+Each suite is scored as published, and again with every row and unknown in a random unit.
 """
 
 import argparse
@@ -14,12 +16,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from cases import SUITES
+from cases import SUITES, RandomUnits
 
 import jaxlm
 
 # How many solvable cases jaxlm may miss under --check.
 ALLOWED_MISSES = {"lcp": 0, "qp": 0, "nist": 1, "minpack": 3, "generated": 3}
+# Random units lie between 10^−DECADES and 10^DECADES, and may cost this share of the problems.
+DECADES, ALLOWED_LOSS = 4, 1 / 50
 
 
 def with_jaxlm(case):
@@ -59,20 +63,27 @@ SOLVERS = {
 }
 
 
-def score(solver, cases, verbose):
-    """Return how many cases are solved, and how many claims of success are false."""
-    solved = false_claims = 0
-    for case in cases:
-        z, claimed, detail = SOLVERS[solver](case)
-        correct = bool(case.is_correct(z))
-        # A peer gets credit for a right answer that it does not claim; jaxlm does not.
-        counted = case.solvable and correct and (claimed or solver != "jaxlm")
-        solved += counted
-        false_claims += claimed and not (case.is_valid or case.is_correct)(z)
-        if verbose or (solver == "jaxlm" and case.solvable and not counted):
-            print(f"  {solver} on {case.name}: {correct=}, {claimed=}, {detail}", file=sys.stderr)
-    jax.clear_caches()
-    return solved, false_claims
+def outcome(solver, case, verbose):
+    """Whether the case is solved, and whether success is claimed falsely."""
+    z, claimed, detail = SOLVERS[solver](case)
+    correct = bool(case.is_correct(z))
+    # A peer gets credit for a right answer that it does not claim; jaxlm does not.
+    counted = case.solvable and correct and (claimed or solver != "jaxlm")
+    false_claim = claimed and not (case.is_valid or case.is_correct)(z)
+    if verbose or (solver == "jaxlm" and (false_claim or (case.solvable and not counted))):
+        print(f"  {solver} on {case.name}: {correct=}, {claimed=}, {detail}", file=sys.stderr)
+    return counted, false_claim
+
+
+def score(solver, published, rescaled, verbose):
+    """The counts of solved cases and of false claims, with a row for each kind of units."""
+    counts = np.zeros((2, 2), int)
+    for index, (plain, other) in enumerate(zip(published, rescaled, strict=True), 1):
+        other = other._replace(name=f"{other.name} in random units")
+        counts += [outcome(solver, case, verbose) for case in (plain, other)]
+        if index % 16 == 0:  # A process can hold only so much compiled code.
+            jax.clear_caches()
+    return counts
 
 
 def main():
@@ -82,29 +93,38 @@ def main():
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--check", action="store_true", help="fail if jaxlm is below its marks")
     parser.add_argument("--verbose", action="store_true", help="print every case")
+    parser.add_argument("--seed", type=int, default=0, help="of the random units")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    # Nearly all the time goes on compiling small problems, and none of it is measured.
+    jax.config.update("jax_disable_most_optimizations", True)
     warnings.simplefilter("ignore", RuntimeWarning)
 
-    print("Solved (false claims of success)\n")
+    print("Solved (false claims of success), as published / in random units\n")
     print(f"| suite | solvable | {' | '.join(options.solvers)} |")
     print("|---" * (2 + len(options.solvers)) + "|")
-    passed = True
+    passed, total, lost = True, 0, 0
     for suite in options.suites:
-        cases = list(SUITES[suite](options.folder))
-        if not cases:
+        published, rescaled = (
+            list(SUITES[suite](options.folder, RandomUnits(decades, options.seed)))
+            for decades in (0, DECADES)
+        )
+        if not published:
             continue
-        solvable, cells = sum(case.solvable for case in cases), []
+        solvable, cells = sum(case.solvable for case in published), []
         for solver in options.solvers:
             if solver == "hybr" and suite == "nist":  # It needs a square system.
                 cells.append("n/a")
                 continue
-            solved, false_claims = score(solver, cases, options.verbose)
-            cells.append(f"{solved} ({false_claims})")
+            counts = score(solver, published, rescaled, options.verbose)
+            cells.append(" / ".join(f"{solved} ({false})" for solved, false in counts))
             if solver == "jaxlm":
-                passed &= solvable - solved <= ALLOWED_MISSES[suite] and not false_claims
-        print(f"| {suite} | {solvable} of {len(cases)} | {' | '.join(cells)} |", flush=True)
-    if options.check and not passed:
+                passed &= (
+                    solvable - counts[0, 0] <= ALLOWED_MISSES[suite] and not counts[:, 1].any()
+                )
+                total, lost = total + solvable, lost + max(counts[0, 0] - counts[1, 0], 0)
+        print(f"| {suite} | {solvable} of {len(published)} | {' | '.join(cells)} |", flush=True)
+    if options.check and not (passed and lost <= ALLOWED_LOSS * total):
         sys.exit("jaxlm is below its marks")
 
 
