@@ -1,0 +1,46 @@
+"""Wrote 0.1.0.pickle, with that release on the path. Never run it with a later one."""
+
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import scipy.sparse
+from samples import coupled, tilt
+
+import jaxlm
+
+assert not hasattr(jaxlm, "running"), "This is not the released layout."
+jax.config.update("jax_enable_x64", True)
+
+M, q, row = np.array([[2.0, 1], [1, 2]]), np.array([-4.0, 1]), np.ones((1, 2))
+problems = {
+    "FisherMarket": (jaxlm.FisherMarket(M, [3, 2]), None),
+    "NCP": (jaxlm.NCP(tilt, (M, q), w=0.1), np.ones(2)),
+    "MCP": (jaxlm.MCP(tilt, [-1, -1], 2, (M, q)), None),
+    "WCP": (jaxlm.WCP(coupled, [0.1, 0.2], 1, (M, q)), None),
+    "Equations": (jaxlm.Equations(tilt, (jaxlm.Shared(M), q)), np.ones(2)),
+    "LeastSquares": (jaxlm.LeastSquares(tilt, (M, q)), np.ones(2)),
+}
+for form, matrix in {"dense": np.array, "sparse": scipy.sparse.csr_array}.items():
+    problems |= {
+        f"{form} LCP": (jaxlm.LCP(matrix(M), q), None),
+        f"{form} WLCP": (jaxlm.WLCP(matrix(M), matrix(-np.eye(2)), None, -q, 0.1), None),
+        f"{form} CenteringQP": (jaxlm.CenteringQP(matrix(M), q, matrix(row), [1], 0.1), None),
+        f"{form} QP": (jaxlm.QP(matrix(M), q, matrix(row), -np.inf, 0.5), None),
+    }
+
+reformulations = [jaxlm.FischerBurmeister(1.0, 3), jaxlm.Modulus(), jaxlm.SmoothedMin()]
+papers = "TrustRegionLM", "TwoStepLM", "LineSearchLM", "ShamanskiiLM", "SmoothingLM"
+stored = {
+    "problems": problems,
+    "answers": {name: jaxlm.solve(*pair).raise_for_status() for name, pair in problems.items()},
+    "methods": [jaxlm.Auto(), jaxlm.Auto(False), *(getattr(jaxlm, name)() for name in papers)],
+    "reformulations": reformulations,
+    "linear solvers": [jaxlm.Dense(2**20), jaxlm.Sparse(), jaxlm.Sparse(M), jaxlm.MatrixFree()],
+    "batch": jaxlm.solve_batch(jaxlm.LCP(M, [q, q * np.nan]), history=True, max_steps=5),
+    "failure": jaxlm.solve(jaxlm.Equations(lambda x: x**2 + 1), 1.0, method=jaxlm.Auto(False)),
+    "pytree": jaxlm.solve(jaxlm.Equations(lambda x: x["a"] - 2), {"a": 1.0}),
+    "test problem": jaxlm.testproblems.random_wlcp(jax.random.key(0), 2),
+}
+Path(__file__).with_name("0.1.0.pickle").write_bytes(pickle.dumps(stored, protocol=4))
