@@ -12,6 +12,8 @@ import jaxlm
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
+# Nearly all of the tests' time goes on compiling tiny problems.
+jax.config.update("jax_disable_most_optimizations", True)
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -33,9 +35,9 @@ def _free_compiled_code():
     jax.clear_caches()
 
 
-@pytest.fixture(scope="module")
-def unoptimised():
-    """Skip LLVM's optimisation, for tables of tiny problems whose time goes on compiling."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
+@pytest.fixture
+def optimised():
+    """Let LLVM optimise, for a large problem or a check that depends on the generated code."""
     jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)

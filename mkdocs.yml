@@ -32,4 +32,5 @@ nav:
   - methods.md
   - performance.md
   - api.md
+  - how-it-works.md
   - contributing.md

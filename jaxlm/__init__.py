@@ -3,11 +3,12 @@
 The names in `__all__` are the public interface. All other modules are internal.
 """
 
+from jaxlm import compat as compat
 from jaxlm import plot, testproblems
 from jaxlm.api import solve, solve_batch
-from jaxlm.linalg.dense import Dense
-from jaxlm.linalg.matrix_free import MatrixFree
-from jaxlm.linalg.sparse import Sparse
+from jaxlm.linalg.solvers.dense import Dense
+from jaxlm.linalg.solvers.matrix_free import MatrixFree
+from jaxlm.linalg.solvers.sparse import Sparse
 from jaxlm.methods.auto import Auto
 from jaxlm.methods.line_search import LineSearchLM
 from jaxlm.methods.shamanskii import ShamanskiiLM

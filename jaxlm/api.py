@@ -8,18 +8,18 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxlm.batch import Batch
-from jaxlm.derivative import differentiable_solve
-from jaxlm.devices import solve_in_slabs, solve_on_mesh
-from jaxlm.linalg.base import LinearSolver
-from jaxlm.linalg.default import Fastest
+from jaxlm.derivatives.rule import differentiable_solve
+from jaxlm.linalg.solvers.base import LinearSolver
+from jaxlm.linalg.solvers.default import Fastest
 from jaxlm.methods.auto import Auto
 from jaxlm.methods.base import Method
-from jaxlm.parameters import Interval, Number, checked_count, checked_number
 from jaxlm.problems.base import Problem
 from jaxlm.problems.functions import SHARED_ADVICE
+from jaxlm.running.batch import Batch
+from jaxlm.running.devices import Solver, solve_in_slabs, solve_on_mesh
+from jaxlm.running.request import Request
 from jaxlm.solution import FLOAT32_ADVICE, Solution
-from jaxlm.task import Task
+from jaxlm.support.parameters import Interval, Number, checked_count, checked_number
 
 _AUTO, _FASTEST = Auto(), Fastest()
 
@@ -66,16 +66,16 @@ def solve(
         2.0 0.25
     """
     options = method, linear_solver, tol, max_steps, history, gradient_smoothing
-    task, ranks = _make_task(problem, x0, False, *options)
-    leaves, structure = jax.tree.flatten(task)
+    request, ranks = _make_request(problem, x0, False, *options)
+    leaves, structure = jax.tree.flatten(request)
     if [getattr(leaf, "ndim", 0) for leaf in leaves] != ranks:
         leaves, lengths = _without_unit_axes(leaves, ranks)
         if any(length is not None for length in lengths):
             raise ValueError(
-                f"solve takes one instance, but {_describe(task, lengths)}. Use solve_batch."
+                f"solve takes one instance, but {_describe(request, lengths)}. Use solve_batch."
             )
-        task = jax.tree.unflatten(structure, leaves)
-    return differentiable_solve(None, task)
+        request = jax.tree.unflatten(structure, leaves)
+    return differentiable_solve(None, request)
 
 
 def solve_batch(
@@ -120,14 +120,14 @@ def solve_batch(
         [1. 2. 3.]
     """
     options = method, linear_solver, tol, max_steps, history, gradient_smoothing
-    task, ranks = _make_task(problem, x0, True, *options)
+    request, ranks = _make_request(problem, x0, True, *options)
     if chunk_size is not None:
         chunk_size = checked_count("chunk_size", chunk_size)
     if not (mesh is None or isinstance(mesh, Mesh)):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, but is {mesh!r}")
 
-    leaves, structure = jax.tree.flatten(task)
-    lengths = _batch_lengths(task, leaves, ranks)
+    leaves, structure = jax.tree.flatten(request)
+    lengths = _batch_lengths(request, leaves, ranks)
     if set(lengths) - {None, 1}:
         leaves, lengths = _without_unit_axes(leaves, ranks)
     sizes = {length for length in lengths if length is not None}
@@ -135,14 +135,16 @@ def solve_batch(
         raise ValueError("solve_batch needs an array with a leading batch axis. Use solve for one.")
     if len(sizes) > 1:
         advice = f" {SHARED_ADVICE}" if hasattr(problem, "args") else ""
-        raise ValueError(f"The batch axes must agree, but {_describe(task, lengths)}.{advice}")
+        raise ValueError(f"The batch axes must agree, but {_describe(request, lengths)}.{advice}")
 
     batch = Batch(tuple(length is not None for length in lengths), sizes.pop(), chunk_size)
-    run = differentiable_solve if mesh is None else functools.partial(solve_on_mesh, mesh)
+    run: Solver = differentiable_solve
+    if mesh is not None:
+        run = functools.partial(solve_on_mesh, run, mesh)
     return solve_in_slabs(run, batch, jax.tree.unflatten(structure, leaves), progress)
 
 
-def _make_task(
+def _make_request(
     problem: Problem,
     x0: Any,
     batch: bool,
@@ -152,8 +154,8 @@ def _make_task(
     max_steps: int | None,
     history: bool,
     smoothing: Number | None,
-) -> tuple[Task, list[int]]:
-    """Check the arguments. Return them as a task, with the rank of each leaf in one instance."""
+) -> tuple[Request, list[int]]:
+    """Check the arguments. Return them as a request, with the rank of each leaf in one instance."""
     method = _AUTO if method is None else method
     linear_solver = _FASTEST if linear_solver is None else linear_solver
     _check_type("problem", problem, Problem, "jaxlm.LCP(M, q) or jaxlm.Equations(fn)")
@@ -174,8 +176,8 @@ def _make_task(
     if sparse is not problem:
         problem, start, ranks, _ = sparse.prepare(x0, batch)
     settings = method, linear_solver, tol, smoothing, None
-    task = Task(problem, start, *settings, steps, bool(history), dtype)
-    return task, ranks + [0] * len(jax.tree.leaves(settings))
+    request = Request(problem, start, *settings, steps, bool(history), dtype)
+    return request, ranks + [0] * len(jax.tree.leaves(settings))
 
 
 def _check_type(name: str, value: Any, kind: type, example: str) -> None:
@@ -183,12 +185,12 @@ def _check_type(name: str, value: Any, kind: type, example: str) -> None:
         raise TypeError(f"{name} must be an object such as {example}, but is {value!r}")
 
 
-def _batch_lengths(task: Task, leaves: list[Any], ranks: list[int]) -> list[int | None]:
+def _batch_lengths(request: Request, leaves: list[Any], ranks: list[int]) -> list[int | None]:
     """The length of each leaf's batch axis, or None if it has none."""
     for index, (leaf, rank) in enumerate(zip(leaves, ranks, strict=True)):
         if np.ndim(leaf) > rank + 1:
             raise ValueError(
-                f"{_names(task)[index]} has shape {leaf.shape}, but there can be only one batch "
+                f"{_names(request)[index]} has shape {leaf.shape}, but there can be only one batch "
                 "axis. Reshape it, or use jax.vmap for the others."
             )
     return [len(a) if np.ndim(a) > rank else None for a, rank in zip(leaves, ranks, strict=True)]
@@ -203,13 +205,13 @@ def _without_unit_axes(leaves: list[Any], ranks: list[int]) -> tuple[list[Any], 
     ]
 
 
-def _names(task: Task) -> list[str]:
-    paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(task))
+def _names(request: Request) -> list[str]:
+    paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(request))
     return [
         "x0" if path.startswith(".start") else path.removeprefix(".problem")[1:] for path in paths
     ]
 
 
-def _describe(task: Task, lengths: list[int | None]) -> str:
-    pairs = zip(_names(task), lengths, strict=True)
+def _describe(request: Request, lengths: list[int | None]) -> str:
+    pairs = zip(_names(request), lengths, strict=True)
     return ", ".join(f"{name} has a leading axis of {n}" for name, n in pairs if n is not None)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlm.extras import import_extra
 from jaxlm.solution import Solution
+from jaxlm.support.extras import import_extra
 
 __all__ = ["convergence", "performance_profile"]
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlm.pytree import Node, is_traced, static
+from jaxlm.support.pytree import Node, is_traced, static
 
 
 class Status(enum.IntEnum):
@@ -166,7 +166,7 @@ class Solution(Node):
 class MarketSolution(Solution):
     """The solution of a `FisherMarket`."""
 
-    _buyers: int = static()
+    _buyers: int = static()  # type: ignore[misc]
 
     @property
     def prices(self) -> Array:

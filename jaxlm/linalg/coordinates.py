@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxlm.pytree import Node, static
+from jaxlm.support.pytree import Node, static
 
 
 class Pattern:

@@ -1,1 +1,1 @@
-"""A file for each method. Methods see a model's residual and Jacobian, never a problem's type."""
+"""A file for each method. Methods see a residual and Jacobian, never a problem's type."""

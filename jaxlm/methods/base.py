@@ -4,13 +4,18 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxlm.linalg.base import Operator
-from jaxlm.loop import Job, Outcome, Patience, Step, Work, iterate
-from jaxlm.model import Model, Point
-from jaxlm.parameters import Tunable
+from jaxlm.iteration.instance import Instance
+from jaxlm.iteration.loop import Tally, iterate
+from jaxlm.iteration.reformulated import Point, Reformulated
+from jaxlm.iteration.stepper import Patience, Step
+from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.base import Reformulation
-from jaxlm.system import System
-from jaxlm.verdict.base import Candidate
+from jaxlm.support.parameters import Tunable
+from jaxlm.systems.system import System
+from jaxlm.verdict.base import JudgedPoint
+
+# The papers stop only at a solution. This ends a run that has plainly ceased to move.
+_PATIENCE = Patience(steps=50, gain=1 - 1e-6)
 
 
 class Method(Tunable):
@@ -24,13 +29,17 @@ class Method(Tunable):
         """Where the method begins when it is given x."""
         return x
 
-    def run(self, job: Job, known_value: Array | None, work: Work) -> Outcome:
+    def run(
+        self, instance: Instance, known_value: Array | None, tally: Tally
+    ) -> tuple[JudgedPoint, Tally]:
         """The attempt that every instance gets. `known_value` is G at a warm start."""
         raise NotImplementedError
 
-    def rescue(self, job: Job, best: Candidate, work: Work) -> tuple[Candidate, Work]:
+    def rescue(
+        self, instance: Instance, best: JudgedPoint, tally: Tally
+    ) -> tuple[JudgedPoint, Tally]:
         """Go on with an instance that `run` left unsolved. By default, only review it."""
-        return job.reviewed(best), work
+        return instance.reviewed(best), tally
 
 
 class PublishedMethod(Method):
@@ -49,18 +58,24 @@ class PublishedMethod(Method):
                 f"but is {reformulation!r}"
             )
 
-    def run(self, job: Job, known_value: Array | None, work: Work) -> Outcome:
-        if job.system.least_squares and self.needs_zero_residual:
+    def run(
+        self, instance: Instance, known_value: Array | None, tally: Tally
+    ) -> tuple[JudgedPoint, Tally]:
+        if instance.system.least_squares and self.needs_zero_residual:
             raise ValueError(
                 f"{type(self).__name__} cannot converge to a minimum with a nonzero residual. "
                 "For LeastSquares, use Auto() or TrustRegionLM()."
             )
-        model = Model(job.system, vars(self)["reformulation"])
-        patience = Patience(steps=50, gain=1 - 1e-6)
-        return iterate(self, model, job, job.start, work, patience, known_value)
+        equations = Reformulated(instance.system, vars(self)["reformulation"])
+        best, _, tally = iterate(
+            self, equations, instance, instance.start, tally, _PATIENCE, known_value
+        )
+        return best, tally
 
-    def init(self, model: Model, point: Point, operator: Operator) -> Any:
+    def init(self, equations: Reformulated, point: Point, operator: Operator) -> Any:
         return None
 
-    def step(self, model: Model, point: Point, operator: Operator, memory: Any, k: Array) -> Step:
+    def step(
+        self, equations: Reformulated, point: Point, operator: Operator, memory: Any, k: Array
+    ) -> Step:
         raise NotImplementedError

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.base import Operator
-from jaxlm.loop import Step
+from jaxlm.iteration.reformulated import Point, Reformulated
+from jaxlm.iteration.stepper import Step
+from jaxlm.linalg.operators import Operator
 from jaxlm.methods.base import PublishedMethod
 from jaxlm.methods.steps import backtrack, power_damping
-from jaxlm.model import Model, Point
-from jaxlm.parameters import Number, parameter
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
+from jaxlm.support.parameters import Number, parameter
 
 
 class LineSearchLM(PublishedMethod):
@@ -40,18 +40,25 @@ class LineSearchLM(PublishedMethod):
     memory: Number = parameter(0.85, "[0, 1)")
     reformulation: Reformulation = FischerBurmeister(tau=1.0, power=3)
 
-    def init(self, model: Model, point: Point, operator: Operator) -> tuple[Array, Array]:
+    def init(
+        self, equations: Reformulated, point: Point, operator: Operator
+    ) -> tuple[Array, Array]:
         return point.norm**2 / 2, jnp.ones_like(point.norm)
 
     def step(
-        self, model: Model, point: Point, operator: Operator, memory: tuple[Array, Array], k: Array
+        self,
+        equations: Reformulated,
+        point: Point,
+        operator: Operator,
+        memory: tuple[Array, Array],
+        k: Array,
     ) -> Step:
         average, weight = memory
         damping = power_damping(self.damping, point.norm, 2)
-        d = -model.jacobian(point, operator).factor(damping)(point.residual)
-        trial = model.evaluate(point.z + d)
+        d = -equations.jacobian(point, operator).factor(damping)(point.residual)
+        trial = equations.evaluate(point.z + d)
         search = backtrack(
-            model,
+            equations,
             point,
             d,
             trial,

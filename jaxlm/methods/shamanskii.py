@@ -5,15 +5,15 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.base import Operator
-from jaxlm.loop import Step
+from jaxlm.iteration.reformulated import Point, Reformulated
+from jaxlm.iteration.stepper import Step
+from jaxlm.linalg.operators import Operator
 from jaxlm.methods.base import PublishedMethod
 from jaxlm.methods.steps import backtrack, power_damping, repeated_steps
-from jaxlm.model import Model, Point
-from jaxlm.parameters import Number, count, parameter
-from jaxlm.pytree import select
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.modulus import Modulus
+from jaxlm.support.parameters import Number, count, parameter
+from jaxlm.support.pytree import select
 
 
 class ShamanskiiLM(PublishedMethod):
@@ -57,10 +57,12 @@ class ShamanskiiLM(PublishedMethod):
     # The search asks for a decrease in proportion to ‖F‖² itself.
     needs_zero_residual: ClassVar[bool] = True
 
-    def step(self, model: Model, point: Point, operator: Operator, memory: None, k: Array) -> Step:
-        jacobian = model.jacobian(point, operator)
+    def step(
+        self, equations: Reformulated, point: Point, operator: Operator, memory: None, k: Array
+    ) -> Step:
+        jacobian = equations.jacobian(point, operator)
         solve = jacobian.factor(power_damping(self.damping, point.norm, self.exponent))
-        steps = repeated_steps(model, point, solve, self.inner_steps)
+        steps = repeated_steps(equations, point, solve, self.inner_steps)
         contracts = steps.after_all.norm <= self.contraction * point.norm
         descends = jnp.dot(point.residual, jacobian.mv(steps.total)) <= -self.min_descent
         s, trial = select(
@@ -69,7 +71,7 @@ class ShamanskiiLM(PublishedMethod):
         ceiling = (1 + self.allowance * self.allowance_decay ** k.astype(s.dtype)) * point.norm**2
         penalty = self.step_penalty * jnp.dot(s, s) + self.residual_penalty * point.norm**2
         search = backtrack(
-            model,
+            equations,
             point,
             s,
             trial,

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.base import Jacobian, Operator
-from jaxlm.loop import Step
+from jaxlm.iteration.reformulated import Point, Reformulated
+from jaxlm.iteration.stepper import Step
+from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.methods.base import PublishedMethod
 from jaxlm.methods.steps import backtrack, power_damping, repeated_steps
-from jaxlm.model import Model, Point
-from jaxlm.numerics import largest, norm
-from jaxlm.parameters import Number, count, parameter
-from jaxlm.pytree import select
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.smoothed_min import SmoothedMin
+from jaxlm.support.numerics import largest, norm
+from jaxlm.support.parameters import Number, count, parameter
+from jaxlm.support.pytree import select
 
 
 class _Smoothing(NamedTuple):
@@ -59,15 +59,20 @@ class SmoothingLM(PublishedMethod):
         if self.inner_steps > 2:
             raise ValueError(f"inner_steps must be 1 or 2, but is {self.inner_steps}")
 
-    def init(self, model: Model, point: Point, operator: Operator) -> _Smoothing:
-        return _Smoothing(self._matching_epsilon(model, point), point.norm)
+    def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Smoothing:
+        return _Smoothing(self._matching_epsilon(equations, point), point.norm)
 
     def step(
-        self, model: Model, point: Point, operator: Operator, memory: _Smoothing, k: Array
+        self,
+        equations: Reformulated,
+        point: Point,
+        operator: Operator,
+        memory: _Smoothing,
+        k: Array,
     ) -> Step:
         # The paper ends an iteration with this update, but it needs the new point's Jacobian.
-        memory = select(k == 0, memory, self._updated(model, point, operator, memory))
-        smooth = model.smoothed(memory.epsilon**2 / 4)
+        memory = select(k == 0, memory, self._updated(equations, point, operator, memory))
+        smooth = equations.smoothed(memory.epsilon**2 / 4)
         here = smooth.point(point.z, point.value)
 
         exponent = jnp.where(
@@ -85,33 +90,35 @@ class SmoothingLM(PublishedMethod):
         search = backtrack(
             smooth, here, d, trial, self.backtrack, bound=lambda t: here.norm**2 - 2 * t * decrease
         )
-        new = model.point(search.point.z, search.point.value)
+        new = equations.point(search.point.z, search.point.value)
         return Step(new, memory, self.inner_steps + search.evaluations)
 
-    def _matching_epsilon(self, model: Model, point: Point) -> Array:
+    def _matching_epsilon(self, equations: Reformulated, point: Point) -> Array:
         """(α‖H‖ / 2κ)² with κ = √(2n)."""
-        return (self.closeness * point.norm) ** 2 / (8 * max(model.system.box.size, 1))
+        return (self.closeness * point.norm) ** 2 / (8 * max(equations.system.box.size, 1))
 
     def _updated(
-        self, model: Model, point: Point, operator: Operator, old: _Smoothing
+        self, equations: Reformulated, point: Point, operator: Operator, old: _Smoothing
     ) -> _Smoothing:
-        smoothed = model.smoothed(old.epsilon**2 / 4).residual(point.z, point.value)
+        smoothed = equations.smoothed(old.epsilon**2 / 4).residual(point.z, point.value)
         gap = norm(point.residual - smoothed)
         reset = point.norm <= jnp.maximum(self.progress * old.beta, gap / self.closeness)
         decayed = self.smoothing_decay * old.epsilon
-        consistent = _consistent_epsilon(model, point, operator, self.consistency * point.norm)
+        consistent = _consistent_epsilon(equations, point, operator, self.consistency * point.norm)
         epsilon = jnp.minimum(
-            jnp.minimum(self._matching_epsilon(model, point), decayed), consistent
+            jnp.minimum(self._matching_epsilon(equations, point), decayed), consistent
         )
         return select(reset, _Smoothing(epsilon, point.norm), _Smoothing(decayed, old.beta))
 
 
-def _consistent_epsilon(model: Model, point: Point, operator: Operator, distance: Array) -> Array:
+def _consistent_epsilon(
+    equations: Reformulated, point: Point, operator: Operator, distance: Array
+) -> Array:
     """ε̄: below it, H_ε′ is within `distance` of a generalised Jacobian of H."""
-    n, ones = model.system.box.size, jnp.ones_like(point.z)
+    n, ones = equations.system.box.size, jnp.ones_like(point.z)
     if n == 0:
         return jnp.ones_like(distance)
-    gaps = (model.position(point.z) - point.value)[:n]
+    gaps = (equations.position(point.z) - point.value)[:n]
     gap_slopes = Jacobian(operator, ones, -ones, ones).row_norms()[:n]
     rho = jnp.min(jnp.where(gaps == 0, jnp.inf, gaps**2))
     excess = n * (largest(gaps * gap_slopes) / 2) ** 2 - distance**2 * rho

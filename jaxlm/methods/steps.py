@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.linalg.base import Solve
-from jaxlm.model import Model, Point
-from jaxlm.numerics import epsilon
-from jaxlm.parameters import Number
-from jaxlm.pytree import select
+from jaxlm.iteration.reformulated import Point, Reformulated
+from jaxlm.linalg.kernels import Solve
+from jaxlm.support.numerics import epsilon
+from jaxlm.support.parameters import Number
+from jaxlm.support.pytree import select
 
 _MAX_BACKTRACKS = 200
 
@@ -30,12 +30,12 @@ class Steps(NamedTuple):
     after_all: Point
 
 
-def repeated_steps(model: Model, point: Point, solve: Solve, count: int) -> Steps:
+def repeated_steps(equations: Reformulated, point: Point, solve: Solve, count: int) -> Steps:
     """Take `count` steps d = −solve(F), each from the end of the last, with one factorisation."""
 
     def take(index: Array, steps: Steps) -> Steps:
         d = -solve(steps.after_all.residual)
-        after = model.evaluate(steps.after_all.z + d)
+        after = equations.evaluate(steps.after_all.z + d)
         first = select(index == 0, (d, after), (steps.first, steps.after_first))
         return Steps(*first, steps.total + d, after)
 
@@ -50,7 +50,7 @@ class Search(NamedTuple):
 
 
 def backtrack(
-    model: Model,
+    equations: Reformulated,
     point: Point,
     direction: Array,
     full_step: Point,
@@ -74,7 +74,7 @@ def backtrack(
 
     def shorten(state: tuple[Search, Array]) -> tuple[Search, Array]:
         search, t = state[0], state[1] * shrink
-        trial = model.evaluate(point.z + t * direction)
+        trial = equations.evaluate(point.z + t * direction)
         return Search(trial, passes(trial, t), search.evaluations + 1), t
 
     one = jnp.ones_like(point.norm)

@@ -4,16 +4,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm.linalg.base import Operator
-from jaxlm.loop import Step
+from jaxlm.iteration.reformulated import Point, Reformulated
+from jaxlm.iteration.stepper import Step
+from jaxlm.linalg.operators import Operator
 from jaxlm.methods.base import PublishedMethod
 from jaxlm.methods.steps import power_damping
-from jaxlm.model import Model, Point
-from jaxlm.numerics import epsilon, norm
-from jaxlm.parameters import Number, parameter
-from jaxlm.pytree import is_traced, select
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
+from jaxlm.support.numerics import epsilon, norm
+from jaxlm.support.parameters import Number, parameter
+from jaxlm.support.pytree import is_traced, select
 
 _ORDERED = [
     ("min_damping", "damping"),
@@ -70,18 +70,25 @@ class TrustRegionLM(PublishedMethod):
         ordered = [getattr(self, low) <= getattr(self, high) for low, high in _ORDERED]
         return super().is_valid() & jnp.all(jnp.array(ordered))
 
-    def init(self, model: Model, point: Point, operator: Operator) -> tuple[Array, Array]:
+    def init(
+        self, equations: Reformulated, point: Point, operator: Operator
+    ) -> tuple[Array, Array]:
         return jnp.asarray(self.damping), point.norm**2
 
     def step(
-        self, model: Model, point: Point, operator: Operator, memory: tuple[Array, Array], k: Array
+        self,
+        equations: Reformulated,
+        point: Point,
+        operator: Operator,
+        memory: tuple[Array, Array],
+        k: Array,
     ) -> Step:
         mu, average = memory
-        jacobian, theta = model.jacobian(point, operator), self.gradient_weight
+        jacobian, theta = equations.jacobian(point, operator), self.gradient_weight
         damping = power_damping(mu * (1 - theta), point.norm, self.exponent)
         damping += power_damping(mu * theta, norm(jacobian.rmv(point.residual)), self.exponent)
         d = -jacobian.factor(damping)(point.residual)
-        trial = model.evaluate(point.z + d)
+        trial = equations.evaluate(point.z + d)
 
         change = jacobian.mv(d)
         predicted = -jnp.dot(2 * point.residual + change, change)

@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.base import Operator
-from jaxlm.loop import Step
+from jaxlm.iteration.reformulated import Point, Reformulated
+from jaxlm.iteration.stepper import Step
+from jaxlm.linalg.operators import Operator
 from jaxlm.methods.base import PublishedMethod
 from jaxlm.methods.steps import backtrack, power_damping, repeated_steps
-from jaxlm.model import Model, Point
-from jaxlm.parameters import Number, parameter
-from jaxlm.pytree import select
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
+from jaxlm.support.parameters import Number, parameter
+from jaxlm.support.pytree import select
 
 
 class TwoStepLM(PublishedMethod):
@@ -41,14 +41,16 @@ class TwoStepLM(PublishedMethod):
     armijo: Number = parameter(1e-6, "(0, 1)")
     reformulation: Reformulation = FischerBurmeister(tau=2.0, power=3)
 
-    def step(self, model: Model, point: Point, operator: Operator, memory: None, k: Array) -> Step:
-        jacobian = model.jacobian(point, operator)
+    def step(
+        self, equations: Reformulated, point: Point, operator: Operator, memory: None, k: Array
+    ) -> Step:
+        jacobian = equations.jacobian(point, operator)
         solve = jacobian.factor(power_damping(self.damping, point.norm, self.exponent))
-        steps = repeated_steps(model, point, solve, 2)
+        steps = repeated_steps(equations, point, solve, 2)
         contracts = steps.after_all.norm <= self.contraction * point.norm
         slope = jnp.dot(point.residual, jacobian.mv(steps.first))
         search = backtrack(
-            model,
+            equations,
             point,
             steps.first,
             select(contracts, steps.after_all, steps.after_first),

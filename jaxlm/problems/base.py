@@ -1,17 +1,18 @@
 """What every problem type provides."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.inputs import as_array, as_vector, require_finite
 from jaxlm.linalg.coordinates import Pattern
-from jaxlm.numerics import rarely
-from jaxlm.pytree import Node
+from jaxlm.problems.inputs import as_vector, require_finite
 from jaxlm.solution import Solution
-from jaxlm.system import Box, System
-from jaxlm.units import Units
+from jaxlm.support.arrays import as_array
+from jaxlm.support.numerics import rarely
+from jaxlm.support.pytree import Node
+from jaxlm.systems.system import Box, System
+from jaxlm.systems.units import Units
 
 # Modelling tools write a missing bound as 1e20 or more.
 _INFINITY = 1e20
@@ -69,7 +70,7 @@ class Problem(Node):
         """The point that the system's unknowns stand for, given G there."""
         raise NotImplementedError
 
-    def sparsity(self, pattern: Pattern | None) -> tuple["Problem", Pattern | None]:
+    def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]:
         """The problem made ready for `Sparse`, and G′'s pattern unless its matrices tell it."""
         raise NotImplementedError
 

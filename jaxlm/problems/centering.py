@@ -7,14 +7,14 @@ from jax import Array
 
 from jaxlm.linalg import coordinates
 from jaxlm.linalg.coordinates import Coordinates
-from jaxlm.linalg.saddle import SaddleBlocks
+from jaxlm.linalg.structured.saddle import SaddleBlocks
 from jaxlm.problems.base import Problem, Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.problems.programs import Program, warn_if_triangular
 from jaxlm.problems.wlcp import WLCP
-from jaxlm.pytree import assign
-from jaxlm.system import Box, System
-from jaxlm.units import Units
+from jaxlm.support.pytree import assign
+from jaxlm.systems.system import Box, System
+from jaxlm.systems.units import Units
 
 
 class CenteringQP(MatrixProblem):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm.extras import import_extra
 from jaxlm.linalg.coordinates import Pattern
 from jaxlm.problems.tracing import Traced
-from jaxlm.pytree import is_float, is_traced
+from jaxlm.support.extras import import_extra
+from jaxlm.support.pytree import is_float, is_traced
 
 
 def detect_pattern(fn: Traced, arrays: list[Any]) -> Pattern:

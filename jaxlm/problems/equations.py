@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxlm.problems.functions import FunctionProblem
-from jaxlm.pytree import replace
-from jaxlm.system import Box, System
+from jaxlm.support.pytree import replace
+from jaxlm.systems.system import Box, System
 
 
 class Equations(FunctionProblem):

@@ -1,22 +1,23 @@
 """The linear Fisher market."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm import inputs
 from jaxlm.linalg.coordinates import Pattern
-from jaxlm.linalg.saddle import SaddleBlocks
-from jaxlm.numerics import positive_or, power_of_two
+from jaxlm.linalg.structured.saddle import SaddleBlocks
+from jaxlm.problems import inputs
 from jaxlm.problems.base import Problem, Variables, concatenated
 from jaxlm.problems.centering import CenteringQP
 from jaxlm.problems.matrices import Data, MatrixProblem
-from jaxlm.pytree import assign
 from jaxlm.solution import MarketSolution, Solution
-from jaxlm.system import Box, System
-from jaxlm.units import Units
+from jaxlm.support.arrays import as_array
+from jaxlm.support.numerics import positive_or, power_of_two
+from jaxlm.support.pytree import assign
+from jaxlm.systems.system import Box, System
+from jaxlm.systems.units import Units
 
 
 class FisherMarket(MatrixProblem):
@@ -43,7 +44,7 @@ class FisherMarket(MatrixProblem):
 
     def __init__(self, utilities: Any, budgets: Any, supply: Any = 1) -> None:
         if hasattr(utilities, "todense"):
-            utilities = inputs.as_array("utilities", utilities)
+            utilities = as_array("utilities", utilities)
         data = Data(utilities=utilities, budgets=budgets, supply=supply)
         buyers, goods = data.matrix("utilities")
         data.weights("budgets", buyers)
@@ -63,7 +64,7 @@ class FisherMarket(MatrixProblem):
     def matrices(self) -> tuple[str, ...]:
         return ("utilities",)
 
-    def sparsity(self, pattern: Pattern | None) -> tuple[Problem, Pattern | None]:
+    def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]:
         return self, super().sparsity(pattern)[1]  # The utilities are no block of G′.
 
     def sizes(self) -> Variables:

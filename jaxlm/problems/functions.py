@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxlm import inputs
 from jaxlm.linalg.coordinates import Pattern
+from jaxlm.problems import inputs
 from jaxlm.problems.base import Prepared, Problem, Variables
 from jaxlm.problems.detection import detect_pattern
 from jaxlm.problems.tracing import ArraySpec, Layout, Signature, trace
-from jaxlm.pytree import Node, assign, is_float, replace, static
 from jaxlm.solution import Solution
+from jaxlm.support.arrays import as_array
+from jaxlm.support.pytree import Node, assign, is_float, replace, static
 
 _NUMERIC = (jax.Array, np.ndarray, float, int)
 
@@ -96,7 +97,7 @@ class FunctionProblem(Problem):
         forms = [x]
         if isinstance(x, tuple | list) and all(jnp.ndim(leaf) == 0 for leaf in jax.tree.leaves(x)):
             if all(isinstance(item, _NUMERIC) for item in x):
-                forms.insert(0 if self.square else 1, inputs.as_array("x0", x))
+                forms.insert(0 if self.square else 1, as_array("x0", x))
         elif getattr(x, "ndim", 0) == 2 and 1 in x.shape and not may_be_mapped:
             forms.append(x.ravel())  # A row or column from MATLAB.
         for form in forms:
@@ -119,7 +120,7 @@ class FunctionProblem(Problem):
 
     def _read(self, x: Any, mapped: bool, batch: bool, s: Any) -> Prepared:
         given, structure = jax.tree.flatten((x,))
-        leaves = [inputs.as_array("x0", leaf) for leaf in given]
+        leaves = [as_array("x0", leaf) for leaf in given]
         layout = Layout(structure, tuple(leaf.shape[mapped:] for leaf in leaves))
         if layout.size == 0:
             raise ValueError(f"x0 must hold at least one unknown, but is {x!r}")
@@ -166,7 +167,7 @@ class FunctionProblem(Problem):
         unravel = self.fn.layout.unravel
         return Variables(*unravel(unknowns), *(unravel(value) if self.square else ()))
 
-    def sparsity(self, pattern: Pattern | None) -> tuple[Problem, Pattern | None]:
+    def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]:
         if pattern is not None:
             return self, pattern.checked((self.fn.rows, self.fn.layout.size))
         return self, detect_pattern(self.fn, self.args)
@@ -180,7 +181,7 @@ SHARED_ADVICE = (
 
 def entry_vector(name: str, value: Any, shape: tuple[int, ...], batch: bool) -> Array:
     """A scalar, or an array shaped like x, as a vector with one entry for each unknown."""
-    array, size = inputs.as_array(name, value), math.prod(shape)
+    array, size = as_array(name, value), math.prod(shape)
     if len(shape) > 1 and array.shape[-len(shape) :] == shape:
         array = array.reshape(*array.shape[: -len(shape)], size)
     elif batch and not shape and array.ndim == 1:

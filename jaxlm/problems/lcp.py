@@ -1,17 +1,17 @@
 """The linear complementarity problem."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.blocks import Blocks
 from jaxlm.linalg.coordinates import Pattern
-from jaxlm.problems.base import Problem, Variables, concatenated
+from jaxlm.linalg.structured.blocks import Blocks
+from jaxlm.problems.base import Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
-from jaxlm.pytree import assign
-from jaxlm.system import Box, System
-from jaxlm.units import Units, equilibrated, is_well_scaled, levelled, typical
+from jaxlm.support.pytree import assign
+from jaxlm.systems.system import Box, System
+from jaxlm.systems.units import Units, equilibrated, is_well_scaled, levelled, typical
 
 
 class LCP(MatrixProblem):
@@ -70,7 +70,7 @@ class LCP(MatrixProblem):
     def unpack(self, unknowns: Array, value: Array) -> Variables:
         return Variables(unknowns, value)
 
-    def sparsity(self, pattern: Pattern | None) -> tuple[Problem, Pattern | None]:
+    def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]:
         if pattern is None:
             return super().sparsity(None)
         return self, pattern.checked(self.M.shape[-2:])

@@ -1,15 +1,17 @@
 """What the problems that are given by matrices share."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm import inputs
 from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, Pattern
+from jaxlm.linalg.reading import as_matrix
+from jaxlm.problems import inputs
 from jaxlm.problems.base import Prepared, Problem, Variables, start_vectors
-from jaxlm.pytree import is_traced, replace
+from jaxlm.support.arrays import as_array
+from jaxlm.support.pytree import is_traced, replace
 
 
 class MatrixProblem(Problem):
@@ -33,7 +35,7 @@ class MatrixProblem(Problem):
         arrays = [] if isinstance(x0, list | float) else given
         return Prepared(self, start, ranks + [1] * len(given), inputs.precision(*leaves, *arrays))
 
-    def sparsity(self, pattern: Pattern | None) -> tuple[Problem, Pattern | None]:
+    def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]:
         if pattern is not None:
             raise ValueError(
                 f"The pattern of a {type(self).__name__} comes from its matrices: pass them as "
@@ -58,9 +60,7 @@ class Data:
         """Read a matrix and return its shape. If it may be empty, None stands for that."""
         value = self._arguments[name]
         may_be_empty = columns == 0 or (rows is None and columns is not None)
-        array: Any = (
-            np.zeros(0, int) if value is None and may_be_empty else inputs.as_matrix(name, value)
-        )
+        array: Any = np.zeros(0, int) if value is None and may_be_empty else as_matrix(name, value)
         if may_be_empty and 0 in array.shape and array.ndim <= 2:
             array = np.zeros((rows or 0, columns or 0), int)
         elif array.ndim < 2:
@@ -86,7 +86,7 @@ class Data:
     def vector(self, name: str, size: int, scalar: bool = False) -> Any:
         """Read a vector and return it, for the caller to check its entries."""
         value = self._arguments[name]
-        array = np.zeros(0, int) if value is None and size == 0 else inputs.as_array(name, value)
+        array = np.zeros(0, int) if value is None and size == 0 else as_array(name, value)
         vector = self._arrays[name] = inputs.as_vector(name, array, size, scalar)
         if array.ndim:
             self._batches[name] = vector.shape[:-1]

@@ -5,11 +5,12 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import Array
 
-from jaxlm import inputs
+from jaxlm.problems import inputs
 from jaxlm.problems.base import bounded_box
 from jaxlm.problems.functions import FunctionProblem, entry_vector
-from jaxlm.pytree import assign
-from jaxlm.system import Box, System
+from jaxlm.support.arrays import as_array
+from jaxlm.support.pytree import assign
+from jaxlm.systems.system import Box, System
 
 
 class NCP(FunctionProblem):
@@ -72,9 +73,7 @@ class MCP(FunctionProblem):
     def __init__(self, fn: Any, lower: Any, upper: Any, args: Any = (), *, w: Any = 0) -> None:
         super().__init__(fn, args)
         assign(self, lower=_entries("lower", lower), upper=_entries("upper", upper), w=_weights(w))
-        inputs.require_bounds(
-            inputs.as_array("lower", self.lower), inputs.as_array("upper", self.upper)
-        )
+        inputs.require_bounds(as_array("lower", self.lower), as_array("upper", self.upper))
 
     def default_start(self) -> Any:
         return _ones_like_entries(self.lower, self.upper, self.w)
@@ -90,12 +89,12 @@ class MCP(FunctionProblem):
 
 def _entries(name: str, value: Any) -> Any:
     """An array, except that a Python number stays one: it has no precision of its own."""
-    return float(value) if type(value) in (int, float) else inputs.as_array(name, value)
+    return float(value) if type(value) in (int, float) else as_array(name, value)
 
 
 def _weights(w: Any) -> Any:
     """Checked weights, or None for a plain 0, which leaves `vmap` no scalar leaf to trip on."""
-    inputs.require_weights("w", inputs.as_array("w", w))
+    inputs.require_weights("w", as_array("w", w))
     return None if type(w) in (int, float) and w == 0 else _entries("w", w)
 
 

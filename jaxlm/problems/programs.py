@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, scaled_sums
-from jaxlm.linalg.saddle import SaddleBlocks
-from jaxlm.numerics import positive_or, power_of_two
-from jaxlm.pytree import is_traced
-from jaxlm.units import Units, equilibrated, is_well_scaled, typical
+from jaxlm.linalg.structured.saddle import SaddleBlocks
+from jaxlm.support.numerics import positive_or, power_of_two
+from jaxlm.support.pytree import is_traced
+from jaxlm.systems.units import Units, equilibrated, is_well_scaled, typical
 
 
 class Program(NamedTuple):

@@ -5,16 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.inputs import require_bounds
-from jaxlm.linalg.blocks import split
-from jaxlm.linalg.saddle import RangeBlocks
-from jaxlm.numerics import power_of_two
+from jaxlm.linalg.structured.saddle import RangeBlocks
 from jaxlm.problems.base import Variables, bounded_box, concatenated
+from jaxlm.problems.inputs import require_bounds
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.problems.programs import Program, warn_if_triangular
-from jaxlm.pytree import assign
-from jaxlm.system import System
-from jaxlm.units import Units
+from jaxlm.support.numerics import power_of_two, split
+from jaxlm.support.pytree import assign
+from jaxlm.systems.system import System
+from jaxlm.systems.units import Units
 
 
 class QP(MatrixProblem):

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm.linalg.blocks import split
-from jaxlm.pytree import is_traced, replace
+from jaxlm.support.numerics import split
+from jaxlm.support.pytree import is_traced, replace
 
 _CACHE_SIZE = 256
 

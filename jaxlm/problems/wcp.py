@@ -1,21 +1,22 @@
 """The weighted nonlinear complementarity problem."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm import inputs
 from jaxlm.linalg.coordinates import Pattern
-from jaxlm.parameters import checked_count
-from jaxlm.problems.base import Prepared, Problem, Variables, start_variables, start_vectors
+from jaxlm.problems import inputs
+from jaxlm.problems.base import Prepared, Variables, start_variables, start_vectors
 from jaxlm.problems.functions import FunctionProblem, entry_vector
 from jaxlm.problems.tracing import Layout
 from jaxlm.problems.wlcp import pack_with_slack
-from jaxlm.pytree import assign, static
-from jaxlm.system import Box, System
+from jaxlm.support.arrays import as_array
+from jaxlm.support.parameters import checked_count
+from jaxlm.support.pytree import assign, static
+from jaxlm.systems.system import Box, System
 
 
 class WCP(FunctionProblem):
@@ -38,13 +39,13 @@ class WCP(FunctionProblem):
 
     def __init__(self, fn: Any, w: Any, m: int = 0, args: Any = ()) -> None:
         super().__init__(fn, args)
-        weights = inputs.as_array("w", w)
+        weights = as_array("w", w)
         inputs.require_weights("w", weights)
         assign(self, w=w if type(w) is float else weights, m=checked_count("m", m, least=0))
 
     def prepare(self, x0: Any, batch: bool) -> Prepared:
         x = start_variables(x0).x
-        shapes = [np.shape(self.w), () if x is None else inputs.as_array("x0", x).shape]
+        shapes = [np.shape(self.w), () if x is None else as_array("x0", x).shape]
         lengths = [s[0] if s[1:] == (1,) and not batch else s[-1] for s in shapes if s]
         if not lengths and x is None:
             raise ValueError("WCP needs a start x0 or a vector w, to fix the number of unknowns")
@@ -73,7 +74,7 @@ class WCP(FunctionProblem):
     def pack(self, variables: Variables, ones: Array) -> Array:
         return pack_with_slack(variables, Variables(self.w.size, self.w.size, self.m), ones)
 
-    def sparsity(self, pattern: Pattern | None) -> tuple[Problem, Pattern | None]:
+    def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]:
         _, pattern = super().sparsity(pattern)
         assert pattern is not None
         n = self.w.shape[-1]

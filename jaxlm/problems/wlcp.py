@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.blocks import Blocks, split
-from jaxlm.linalg.slack import SlackBlocks
-from jaxlm.numerics import positive_or
+from jaxlm.linalg.structured.blocks import Blocks
+from jaxlm.linalg.structured.slack import SlackBlocks
 from jaxlm.problems.base import Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
-from jaxlm.pytree import assign
-from jaxlm.system import Box, System
-from jaxlm.units import Units, equilibrated, is_well_scaled, levelled, typical
+from jaxlm.support.numerics import positive_or, split
+from jaxlm.support.pytree import assign
+from jaxlm.systems.system import Box, System
+from jaxlm.systems.units import Units, equilibrated, is_well_scaled, levelled, typical
 
 
 class WLCP(MatrixProblem):

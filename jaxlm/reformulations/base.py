@@ -6,8 +6,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.parameters import Tunable
-from jaxlm.system import Box
+from jaxlm.support.parameters import Tunable
+from jaxlm.systems.system import Box
 
 
 class Reformulation(Tunable):

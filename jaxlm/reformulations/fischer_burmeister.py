@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.numerics import safe_sqrt
-from jaxlm.parameters import Number, count, parameter
 from jaxlm.reformulations.base import Reformulation, on_box
-from jaxlm.system import Box
+from jaxlm.support.numerics import safe_sqrt
+from jaxlm.support.parameters import Number, count, parameter
+from jaxlm.systems.system import Box
 
 
 class FischerBurmeister(Reformulation):

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.numerics import largest, safe_sqrt
 from jaxlm.reformulations.base import Reformulation
-from jaxlm.system import Box
+from jaxlm.support.numerics import largest, safe_sqrt
+from jaxlm.systems.system import Box
 
 
 class Modulus(Reformulation):

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxlm.reformulations.base import Reformulation, on_box
 from jaxlm.reformulations.fischer_burmeister import fischer_burmeister
-from jaxlm.system import Box
+from jaxlm.systems.system import Box
 
 
 class SmoothedMin(Reformulation):

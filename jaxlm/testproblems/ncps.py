@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm.parameters import checked_count
 from jaxlm.problems.ncp import NCP
+from jaxlm.support.parameters import checked_count
 
 
 def _rosenbrock(x: Array) -> Array:

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.parameters import checked_count
 from jaxlm.problems.base import Variables
 from jaxlm.problems.centering import CenteringQP
 from jaxlm.problems.wlcp import WLCP
-from jaxlm.pytree import replace
+from jaxlm.support.parameters import checked_count
+from jaxlm.support.pytree import replace
 
 
 def random_centering_qp(

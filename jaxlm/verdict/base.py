@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.base import Operator
-from jaxlm.numerics import epsilon, positive_or
-from jaxlm.system import System
-from jaxlm.units import Units, row_terms
+from jaxlm.linalg.operators import Operator
+from jaxlm.support.numerics import epsilon, positive_or
+from jaxlm.systems.system import System
+from jaxlm.systems.units import Units, row_terms
 
 # A sum is this many roundings of its terms from exact. A solve that is within the first stops at
 # once, and one that can get no further is allowed the second.
@@ -20,7 +20,7 @@ def default_tolerance(array: Array) -> float:
     return 1e-8 if array.dtype == jnp.float64 else 1e-4
 
 
-class Candidate(NamedTuple):
+class JudgedPoint(NamedTuple):
     """A point in the system's own unknowns, G there, and the verdict on it.
 
     Attributes:
@@ -55,15 +55,15 @@ class Judge:
     start_value: Array
     start_operator: Operator
 
-    def measured(self, x: Array, value: Array, operator: Operator, units: Units) -> Candidate:
+    def measured(self, x: Array, value: Array, operator: Operator, units: Units) -> JudgedPoint:
         """A point's residual and error. It is marked solved only if `tol` is given and met."""
         raise NotImplementedError
 
-    def judged(self, x: Array, value: Array, operator: Operator, units: Units) -> Candidate:
+    def judged(self, x: Array, value: Array, operator: Operator, units: Units) -> JudgedPoint:
         """The verdict on an iterate of an attempt that works in the given units."""
         raise NotImplementedError
 
-    def reviewed(self, candidate: Candidate, operator: Operator, last: bool) -> Array:
+    def reviewed(self, candidate: JudgedPoint, operator: Operator, last: bool) -> Array:
         """Whether a point where progress has ended is as good as the arithmetic allows.
 
         `last` says that nothing else will be tried.

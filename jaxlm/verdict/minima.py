@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.linalg.base import Jacobian, Operator
-from jaxlm.numerics import epsilon, largest, norm, positive_or, safe_norm
-from jaxlm.pytree import select
-from jaxlm.units import Units, reach
-from jaxlm.verdict.base import MANY_ROUNDINGS, Candidate, Judge, default_tolerance
+from jaxlm.linalg.operators import Jacobian, Operator
+from jaxlm.support.numerics import epsilon, largest, norm, positive_or, safe_norm
+from jaxlm.support.pytree import select
+from jaxlm.systems.units import Units, reach
+from jaxlm.verdict.base import MANY_ROUNDINGS, Judge, JudgedPoint, default_tolerance
 from jaxlm.verdict.roots import RootJudge
 
 
@@ -28,15 +28,15 @@ class _Slopes(NamedTuple):
 
 
 class MinimumJudge(Judge):
-    def measured(self, x: Array, value: Array, operator: Operator, units: Units) -> Candidate:
+    def measured(self, x: Array, value: Array, operator: Operator, units: Units) -> JudgedPoint:
         cost, rounding, columns, shares = self._slopes(x, value, operator)
         residual, solved = largest(shares), jnp.zeros_like(cost, bool)
         if self.tol is not None:
             # Where an unknown has no effect, the point may be a plateau or a peak.
             solved = (residual <= self.tol) & (jnp.all(columns > 0) | (cost <= rounding))
-        return Candidate(x, value, residual, solved, cost)
+        return JudgedPoint(x, value, residual, solved, cost)
 
-    def judged(self, x: Array, value: Array, operator: Operator, units: Units) -> Candidate:
+    def judged(self, x: Array, value: Array, operator: Operator, units: Units) -> JudgedPoint:
         if self.tol is not None:
             return self.measured(x, value, operator, units)
         slopes = self._slopes(x, value, operator)
@@ -44,7 +44,7 @@ class MinimumJudge(Judge):
         tol = default_tolerance(x)
         stationary = residual <= jnp.maximum(tol * jnp.minimum(cost, 1), rounding)
         at_rest = ~jnp.any(self._restless(x, slopes, tol**0.75) | self._drifted(x, slopes))
-        candidate = Candidate(x, value, residual, stationary & at_rest, cost)
+        candidate = JudgedPoint(x, value, residual, stationary & at_rest, cost)
 
         tidy = self.snapped(x, value, units)
         tidy_value = self.system.fn(tidy)
@@ -54,7 +54,7 @@ class MinimumJudge(Judge):
             jnp.abs(tidy) <= self._usual_sizes() / epsilon(x) ** 0.3
         )
         fits &= jnp.all((tidy == 0) | ~self._restless(x, slopes, tol**0.75))
-        return select(fits, Candidate(tidy, tidy_value, tidy_cost, fits, tidy_cost), candidate)
+        return select(fits, JudgedPoint(tidy, tidy_value, tidy_cost, fits, tidy_cost), candidate)
 
     def _slopes(self, x: Array, value: Array, operator: Operator) -> _Slopes:
         ones, scale = jnp.ones_like(value), positive_or(largest(value), 1.0)
@@ -88,7 +88,7 @@ class MinimumJudge(Judge):
         shrunk = (jnp.abs(x) * far < jnp.abs(self.start)) & matters
         return shrunk | (jnp.abs(x) > far * self._usual_sizes())
 
-    def reviewed(self, candidate: Candidate, operator: Operator, last: bool) -> Array:
+    def reviewed(self, candidate: JudgedPoint, operator: Operator, last: bool) -> Array:
         x, value = candidate.x, candidate.value
         cost, rounding, columns, shares = slopes = self._slopes(x, value, operator)
         tol = default_tolerance(x)

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.linalg.base import Operator
-from jaxlm.numerics import epsilon, largest, positive_or
-from jaxlm.system import System
-from jaxlm.units import reach, row_terms
+from jaxlm.linalg.operators import Operator
+from jaxlm.support.numerics import epsilon, largest, positive_or
+from jaxlm.systems.system import System
+from jaxlm.systems.units import reach, row_terms
 from jaxlm.verdict.base import MANY_ROUNDINGS, default_tolerance
 
 # A random direction can happen to leave a row unchanged. With this many, one will not.

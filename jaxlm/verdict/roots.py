@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.base import Operator
-from jaxlm.numerics import epsilon, largest, pad_to, positive_or, rarely
-from jaxlm.pytree import select
+from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.system import System
-from jaxlm.units import Units
+from jaxlm.support.numerics import epsilon, largest, pad_to, positive_or, rarely
+from jaxlm.support.pytree import select
+from jaxlm.systems.system import System
+from jaxlm.systems.units import Units
 from jaxlm.verdict import probes
-from jaxlm.verdict.base import FEW_ROUNDINGS, MANY_ROUNDINGS, Candidate, Judge, default_tolerance
+from jaxlm.verdict.base import FEW_ROUNDINGS, MANY_ROUNDINGS, Judge, JudgedPoint, default_tolerance
 
 
 def violation(system: System, x: Array, value: Array, units: Units | None = None) -> Array:
@@ -42,22 +42,22 @@ def rows_met(system: System, x: Array, value: Array, x_slack: Array, slack: Arra
 
 
 class RootJudge(Judge):
-    def measured(self, x: Array, value: Array, operator: Operator, units: Units) -> Candidate:
+    def measured(self, x: Array, value: Array, operator: Operator, units: Units) -> JudgedPoint:
         residual = violation(self.system, x, value)
         if self.tol is not None:
-            return Candidate(x, value, residual, residual <= self.tol, residual)
+            return JudgedPoint(x, value, residual, residual <= self.tol, residual)
         error = violation(self.system, x, value, units)
-        return Candidate(x, value, residual, jnp.zeros_like(error, bool), error)
+        return JudgedPoint(x, value, residual, jnp.zeros_like(error, bool), error)
 
-    def judged(self, x: Array, value: Array, operator: Operator, units: Units) -> Candidate:
-        def examined(candidate: Candidate) -> Candidate:
+    def judged(self, x: Array, value: Array, operator: Operator, units: Units) -> JudgedPoint:
+        def examined(candidate: JudgedPoint) -> JudgedPoint:
             tidy = self.snapped(candidate.x, candidate.value, units)
             points = jnp.stack([candidate.x, tidy])
             values = jnp.stack([candidate.value, self.system.fn(tidy)])
             passes = jax.vmap(lambda x, value: self._passes(x, value, operator))(points, values)
             x, value = select(passes[1], (tidy, values[1]), (points[0], values[0]))
             residual = violation(self.system, x, value)
-            return Candidate(x, value, residual, jnp.any(passes), candidate.error)
+            return JudgedPoint(x, value, residual, jnp.any(passes), candidate.error)
 
         candidate = self.measured(x, value, operator, units)
         if self.tol is not None:
@@ -124,7 +124,7 @@ class RootJudge(Judge):
         rounding = MANY_ROUNDINGS * epsilon(x) * jnp.abs(x) * terms
         return jnp.abs(gap) <= jnp.sum(default_tolerance(x) * objective + rounding)
 
-    def reviewed(self, candidate: Candidate, operator: Operator, last: bool) -> Array:
+    def reviewed(self, candidate: JudgedPoint, operator: Operator, last: bool) -> Array:
         system, x, value = self.system, candidate.x, candidate.value
         terms = self.terms(operator, jnp.abs(x))
         x_slack, slack = self._slacks(x, terms + jnp.abs(value), operator, MANY_ROUNDINGS)

@@ -4,24 +4,33 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxlm.loop import Job, Outcome, Patience, Work, iterate
-from jaxlm.methods.auto import rescue
+from jaxlm.iteration.instance import Instance
+from jaxlm.iteration.loop import Tally, iterate
+from jaxlm.iteration.reformulated import Reformulated
+from jaxlm.iteration.stepper import Patience, Stepper
 from jaxlm.methods.auto.damped import Damped
+from jaxlm.methods.auto.fallbacks import fall_back
 from jaxlm.methods.auto.newton import Newton
 from jaxlm.methods.base import Method
-from jaxlm.model import Model
-from jaxlm.pytree import static
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.system import System
-from jaxlm.verdict.base import Candidate
+from jaxlm.support.pytree import static
+from jaxlm.systems.system import System
+from jaxlm.verdict.base import JudgedPoint
+
+# The fast attempt gives up early, because a slow instance holds up the others in its chunk.
+_NEWTON_PATIENCE = Patience(steps=10, gain=0.9, limit=100)
+# A fit's cost levels off above zero, so there any real decrease counts as progress.
+_DAMPED_PATIENCE = Patience(steps=10, gain=1 - 1e-6, limit=200)
 
 
 class Auto(Method):
     """The default: fast on easy problems, persistent on hard ones, with nothing to tune.
 
-    It scales the rows, and takes several guarded steps on each factorisation of the power-1
-    equations. An instance that stalls goes on to fallbacks: an interior path, nonmonotone LM with
-    QR factors, a homotopy, and restarts from fixed pseudo-random points.
+    It works in units in which the problem is well scaled. On the equations F(z) = 0 of the smoothed
+    minimum, it takes several guarded steps d = −(J + δI)⁻¹F on each factorisation. A fit gets
+    Levenberg–Marquardt steps instead. An instance that stalls goes on to fallbacks: an interior
+    path, nonmonotone LM with QR factors, a homotopy, and restarts from fixed pseudo-random points.
+    The manual's page "How it works" derives the steps.
 
     Args:
         fallbacks: False stops after the fast attempt. That shortens compilation inside `jit`,
@@ -45,15 +54,20 @@ class Auto(Method):
         # Outside its bounds a nonlinear function may be undefined.
         return system.box.clip(x) if system.matrix is None and system.box.size else x
 
-    def run(self, job: Job, known_value: Array | None, work: Work) -> Outcome:
-        model = Model(job.system, SmoothedMin(), job.units)
-        if not job.system.is_square:
-            patience = Patience(steps=10, gain=1 - 1e-6, limit=200)
-            return iterate(Damped(quick=True), model, job, job.start, work, patience)
-        newton = Newton(job.judge.tol, quick=True)
-        return iterate(newton, model, job, job.start, work, Patience(steps=10, gain=0.9, limit=100))
+    def run(
+        self, instance: Instance, known_value: Array | None, tally: Tally
+    ) -> tuple[JudgedPoint, Tally]:
+        equations = Reformulated(instance.system, SmoothedMin(), instance.units)
+        stepper: Stepper = Newton(instance.judge.tol, quick=True)
+        patience = _NEWTON_PATIENCE
+        if not instance.system.is_square:
+            stepper, patience = Damped(quick=True), _DAMPED_PATIENCE
+        best, _, tally = iterate(stepper, equations, instance, instance.start, tally, patience)
+        return best, tally
 
-    def rescue(self, job: Job, best: Candidate, work: Work) -> tuple[Candidate, Work]:
+    def rescue(
+        self, instance: Instance, best: JudgedPoint, tally: Tally
+    ) -> tuple[JudgedPoint, Tally]:
         if not self.fallbacks:
-            return super().rescue(job, best, work)
-        return rescue.rescue(job, best, work)
+            return super().rescue(instance, best, tally)
+        return fall_back(instance, best, tally)

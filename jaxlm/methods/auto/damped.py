@@ -1,4 +1,9 @@
-"""Levenberg–Marquardt steps for hard problems, and for least squares."""
+"""Levenberg–Marquardt steps for hard problems, and for least squares.
+
+The step is d = −(JᵀJ + μD²)⁻¹JᵀF, where D holds the lengths of J's columns. What the linear model
+misses at z + d is then removed with the same factors, which bends the step along a curved valley.
+μ follows the ratio of the actual decrease of ‖F‖² to the predicted one, by Nielsen's rule.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,14 +11,33 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.base import Operator
-from jaxlm.loop import Step
-from jaxlm.model import Model, Point
-from jaxlm.numerics import epsilon, largest, norm, positive_or
-from jaxlm.pytree import select
+from jaxlm.iteration.reformulated import Point, Reformulated
+from jaxlm.iteration.stepper import Step
+from jaxlm.linalg.operators import Operator
+from jaxlm.support.numerics import epsilon, largest, norm, positive_or
+from jaxlm.support.pytree import select
+
+# μ at the start: close to a Gauss–Newton step, but safe against a singular Jacobian.
+_FIRST_DAMPING = 1e-2
+# D keeps this share of its last value. An unknown whose column fades would otherwise run away.
+_METRIC_MEMORY = 0.9
+# The least ratio at which a step is taken.
+_ACCEPTABLE = 1e-4
+# μ falls by at most the first factor, or by the second if the ratio is within the third of 1.
+_FASTEST_FALL, _FALL_IF_EXACT, _EXACT = 0.2, 0.02, 0.01
+# ‖F‖² is known to within this many roundings of its terms.
+_ROUNDINGS = 8
+# The ratio given to a step too small to measure if the gradient grew: taken, but with more damping.
+_POOR_RATIO = 0.1
+# A gradient below this share of the least one so far is progress, even if ‖F‖ does not show it.
+_GRADIENT_GAIN = 0.9
+# A projected step keeps this share of its distance to a bound, where a logarithm is still finite.
+_STANDOFF = 1e-3
 
 
 class _Memory(NamedTuple):
+    """μ, its factor after a rejection, D, the ‖F‖² to beat, and the last and least gradients."""
+
     mu: Array
     growth: Array
     metric: Array
@@ -38,84 +62,79 @@ class Damped:
     adaptive: Array | bool = True
     memory: Array | float = 0.0
 
-    def init(self, model: Model, point: Point, operator: Operator) -> _Memory:
-        one = jnp.ones_like(point.norm)
-        return _Memory(
-            1e-2 * one,
-            2 * one,
-            jnp.zeros_like(point.z),
-            point.norm**2,
-            jnp.inf * one,
-            jnp.inf * one,
-        )
+    def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Memory:
+        one, metric = jnp.ones_like(point.norm), jnp.zeros_like(point.z)
+        unknown = jnp.inf * one
+        return _Memory(_FIRST_DAMPING * one, 2 * one, metric, point.norm**2, unknown, unknown)
 
     def step(
-        self, model: Model, point: Point, operator: Operator, memory: _Memory, k: Array
+        self, equations: Reformulated, point: Point, operator: Operator, memory: _Memory, k: Array
     ) -> Step:
-        system, eps = model.system, epsilon(point.z)
-        jacobian = model.jacobian(point, operator)
+        is_fit, eps = equations.system.least_squares, epsilon(point.z)
+        jacobian = equations.jacobian(point, operator)
         columns = jacobian.column_norms()
-        # An unknown whose column fades keeps its damping for a while, or it would run away.
-        metric = jnp.maximum(0.9 * memory.metric, positive_or(columns, 0.0))
-        uniform = largest(metric)
-        scale = positive_or(jnp.where(self.adaptive & (metric > 0), metric, uniform), 1.0)
+        metric = jnp.maximum(_METRIC_MEMORY * memory.metric, positive_or(columns, 0.0))
+        scale = positive_or(jnp.where(self.adaptive & (metric > 0), metric, largest(metric)), 1.0)
         solve = jacobian.factor(memory.mu * scale**2, self.quick)
 
-        first = model.evaluate(self._confined(model, point.z, -solve(point.residual)))
+        first = equations.evaluate(self._confined(equations, point.z, -solve(point.residual)))
         change = jacobian.mv(first.z - point.z)
-        # Undoing what the linear model missed bends the step along a curved valley.
         missed = first.residual - point.residual - change
-        second = model.evaluate(self._confined(model, first.z, -solve(missed)))
+        second = equations.evaluate(self._confined(equations, first.z, -solve(missed)))
         trial = select(second.norm < first.norm, second, first)
 
         predicted = -jnp.dot(2 * point.residual + change, change)
         ratio = (memory.reference - trial.norm**2) / predicted
         ratio = jnp.where(jnp.isfinite(trial.norm) & (predicted > 0), ratio, -1)
 
-        # Near a minimiser with a residual, ‖F‖ changes by less than its own rounding. There the
-        # gradient judges each step, one iteration late.
+        # Near the minimiser of a fit, ‖F‖² changes by less than its own rounding, and the ratio is
+        # noise. Such a step is taken, and μ follows whether the step before it cut the gradient.
         gradient = norm(jacobian.rmv(point.residual) / scale)
-        noise = 8 * eps * point.norm * (point.norm + norm(columns * point.z))
-        blind = (jnp.abs(predicted) < noise) & (jnp.abs(trial.norm**2 - point.norm**2) < noise)
-        blind &= system.least_squares
-        ratio = jnp.where(blind, jnp.where(gradient < memory.gradient, 1, 0.1), ratio)
+        noise = _ROUNDINGS * eps * point.norm * (point.norm + norm(columns * point.z))
+        unseen = (jnp.abs(predicted) < noise) & (jnp.abs(trial.norm**2 - point.norm**2) < noise)
+        by_gradient = jnp.where(gradient < memory.gradient, 1, _POOR_RATIO)
+        ratio = jnp.where(unseen & is_fit, by_gradient, ratio)
+        gained = gradient < _GRADIENT_GAIN * memory.least_gradient
 
-        accepted = ratio > 1e-4
-        new = select(accepted, trial, point)
-        factor = jnp.where(
-            jnp.abs(ratio - 1) < 0.01, 0.02, jnp.maximum(1 - (2 * ratio - 1) ** 3, 0.2)
+        accepted = ratio > _ACCEPTABLE
+        new, mu = select(accepted, trial, point), self._next_damping(memory, ratio)
+        remembered = _Memory(
+            mu,
+            growth=jnp.where(accepted, 2, 2 * memory.growth).astype(mu.dtype),
+            metric=metric,
+            reference=new.norm**2 + self.memory * (memory.reference - new.norm**2),
+            gradient=gradient,
+            least_gradient=jnp.where(gained, gradient, memory.least_gradient),
         )
-        floor = eps if self.quick else eps**2
-        mu = jnp.maximum(memory.mu * jnp.where(accepted, factor, memory.growth), floor)
-        growth = jnp.where(accepted, 2, 2 * memory.growth).astype(mu.dtype)
-        reference = new.norm**2 + self.memory * (memory.reference - new.norm**2)
 
+        # A short step marks the end of a fit only if damping is not what keeps it short: μ must be
+        # tiny, or rising because a large residual curves the cost more than JᵀJ shows.
         length, size = norm(scale * (first.z - point.z)), norm(scale * point.z) + point.norm
         settled = (length <= eps**0.4 * size) & ((memory.mu <= eps**0.5) | (mu > memory.mu))
         return Step(
             new,
-            _Memory(
-                mu,
-                growth,
-                metric,
-                reference,
-                gradient,
-                jnp.where(gradient < 0.9 * memory.least_gradient, gradient, memory.least_gradient),
-            ),
+            remembered,
             evaluations=2,
             moved=accepted,
             stalled=(mu > 1 / eps) | (new.norm == 0),
-            settled=(settled | (new.norm == 0)) if system.least_squares else True,
-            gained=(gradient < 0.9 * memory.least_gradient) & system.least_squares,
+            settled=(settled | (new.norm == 0)) if is_fit else True,
+            gained=gained & is_fit,
         )
 
-    def _confined(self, model: Model, z: Array, step: Array) -> Array:
-        """z + step, stopped just short of the bounds, where a logarithm is still finite."""
-        box, k, target = model.box, model.system.box.size, z + step
+    def _next_damping(self, memory: _Memory, ratio: Array) -> Array:
+        usual = jnp.maximum(1 - (2 * ratio - 1) ** 3, _FASTEST_FALL)
+        factor = jnp.where(jnp.abs(ratio - 1) < _EXACT, _FALL_IF_EXACT, usual)
+        # The normal equations cannot feel a damping below ε, nor QR factors one below ε².
+        floor = epsilon(ratio) if self.quick else epsilon(ratio) ** 2
+        return jnp.maximum(memory.mu * jnp.where(ratio > _ACCEPTABLE, factor, memory.growth), floor)
+
+    def _confined(self, equations: Reformulated, z: Array, step: Array) -> Array:
+        """z + step, stopped just short of the bounds if the iterates are to stay inside."""
+        box, k, target = equations.box, equations.system.box.size, z + step
         if k == 0:
             return target
         stops = [
-            jnp.where(jnp.isfinite(bound), bound + 1e-3 * (z[:k] - bound), bound)
+            jnp.where(jnp.isfinite(bound), bound + _STANDOFF * (z[:k] - bound), bound)
             for bound in (box.lower, box.upper)
         ]
         return jnp.where(self.project, target.at[:k].set(jnp.clip(target[:k], *stops)), target)

@@ -7,17 +7,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.linalg.base import Operator
-from jaxlm.loop import Step
-from jaxlm.model import Model, Point
-from jaxlm.numerics import epsilon, largest, norm
-from jaxlm.pytree import select
+from jaxlm.iteration.reformulated import Point, Reformulated
+from jaxlm.iteration.stepper import Step
+from jaxlm.linalg.operators import Operator
+from jaxlm.support.numerics import epsilon, largest, norm
+from jaxlm.support.pytree import select
 
 # The curve starts at ρ = e⁶, where the proximal term swamps G.
 _FIRST_LEVEL = 6.0
+# A curve that climbs back to this log ρ is heading away from the problem for good.
+_HIGHEST_LEVEL = 50
+# The weight that rounds the kinks midway along the curve. It vanishes at both ends.
+_SMOOTHING = 0.1
+# As shares of the step's length: a correction that counts as arrival, and the largest first one.
+# A longer first correction may land on another branch of the curve.
+_ON_THE_CURVE, _LARGEST_CORRECTION = 1e-3, 0.3
+# A step is halved if it needs more corrections than the first number. If it needs no more
+# evaluations than the second, the next is doubled, up to the longest.
+_MOST_CORRECTIONS, _EASY_EVALUATIONS, _LONGEST = 8, 5, 2
 
 
 class _Track(NamedTuple):
+    """Where the curve began, log ρ, the last tangent, and the length of the next step."""
+
     anchor: Array
     level: Array
     heading: Array
@@ -25,6 +37,8 @@ class _Track(NamedTuple):
 
 
 class _Trial(NamedTuple):
+    """A predicted point on its way back to the curve."""
+
     point: Point
     level: Array
     length: Array
@@ -43,19 +57,21 @@ class Homotopy:
     the path that Lemke's method pivots along.
     """
 
-    def init(self, model: Model, point: Point, operator: Operator) -> _Track:
+    def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Track:
         level = _FIRST_LEVEL + jnp.log1p(largest(point.residual))
         heading = jnp.zeros(point.z.size + 1, level.dtype).at[-1].set(-1)
         return _Track(point.z, level, heading, jnp.ones_like(level))
 
-    def step(self, model: Model, point: Point, operator: Operator, track: _Track, k: Array) -> Step:
-        assert model.units is not None
-        sizes, eps = model.units.rows, epsilon(point.z)
+    def step(
+        self, equations: Reformulated, point: Point, operator: Operator, track: _Track, k: Array
+    ) -> Step:
+        assert equations.units is not None
+        sizes, eps = equations.units.rows, epsilon(point.z)
 
-        def relaxed(z: Array, value: Array, level: Array) -> tuple[Model, Point]:
+        def relaxed(z: Array, value: Array, level: Array) -> tuple[Reformulated, Point]:
             share = jax.nn.sigmoid(level)
             blend = jax.nn.sigmoid(-level) * value + share * sizes * (z - track.anchor)
-            smooth = model.smoothed(0.1 * (share * jax.nn.sigmoid(-level)) ** 2)
+            smooth = equations.smoothed(_SMOOTHING * (share * jax.nn.sigmoid(-level)) ** 2)
             return smooth, smooth.point(z, blend)
 
         smooth, here = relaxed(point.z, point.value, track.level)
@@ -81,13 +97,15 @@ class Homotopy:
             """One move back towards the curve, or a shorter prediction if that goes badly."""
             predicted = predict(trial.length)
             z, level = select(trial.corrections == 0, predicted, (trial.point.z, trial.level))
-            new = model.evaluate(z)
+            new = equations.evaluate(z)
             move = jnp.append(-solve(relaxed(z, new.value, level)[1].residual) / scale, 0)
             move -= jnp.dot(move, tangent) * tangent
             size = norm(move)
-            close = size <= 1e-3 * trial.length + eps**0.75
-            allowed = jnp.where(trial.corrections == 0, 0.3 * trial.length, trial.moved_by / 2)
-            failed = ~close & ~((size <= allowed) & (trial.corrections < 8))
+            close = size <= _ON_THE_CURVE * trial.length + eps**0.75
+            allowed = jnp.where(
+                trial.corrections == 0, _LARGEST_CORRECTION * trial.length, trial.moved_by / 2
+            )
+            failed = ~close & ~((size <= allowed) & (trial.corrections < _MOST_CORRECTIONS))
             onward = new._replace(z=z + move[:-1] * scale), level + move[-1]
             return _Trial(
                 *select(close, (new, level), onward),
@@ -101,11 +119,15 @@ class Homotopy:
         zero = jnp.int32(0)
         start = _Trial(point, track.level, track.length, zero, track.length, zero, jnp.array(False))
         trial = lax.while_loop(lambda t: ~t.done & (t.length > eps**0.5), correct, start)
-        length = jnp.minimum(jnp.where(trial.evaluations <= 5, 2, 1) * trial.length, 2)
+        length = jnp.minimum(
+            jnp.where(trial.evaluations <= _EASY_EVALUATIONS, 2, 1) * trial.length, _LONGEST
+        )
         new = select(trial.done, trial.point, point)
         return Step(
             new,
             _Track(track.anchor, trial.level, tangent, length),
             trial.evaluations,
-            stalled=~trial.done | (trial.level < 0.6 * jnp.log(eps)) | (trial.level > 50),
+            stalled=~trial.done
+            | (trial.level < 0.6 * jnp.log(eps))
+            | (trial.level > _HIGHEST_LEVEL),
         )

@@ -6,11 +6,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.linalg.base import Jacobian, Operator
-from jaxlm.loop import Step
-from jaxlm.model import Model, Point
-from jaxlm.numerics import epsilon, largest, norm, pad_to
-from jaxlm.pytree import select
+from jaxlm.iteration.reformulated import Point, Reformulated
+from jaxlm.iteration.stepper import Step
+from jaxlm.linalg.operators import Jacobian, Operator
+from jaxlm.support.numerics import epsilon, largest, norm, pad_to
+from jaxlm.support.pytree import select
+
+# The share of the way to the nearest bound that a step may go.
+_TO_THE_BOUNDARY = 0.995
+# The range of the next μ over the present gap. Every step centres a little, and advances a little.
+_LEAST_CENTRING, _MOST_CENTRING = 1e-4, 0.9
+# A step on a nonlinear G may raise the merit by this factor, and is halved at most so many times.
+_LEEWAY, _MOST_HALVINGS = 2, 30
 
 
 class _Pairs(NamedTuple):
@@ -30,8 +37,8 @@ class _Sides(NamedTuple):
     fixed: Array
 
     @classmethod
-    def of(cls, model: Model) -> "_Sides":
-        box = model.box
+    def of(cls, equations: Reformulated) -> "_Sides":
+        box = equations.box
         bound = jnp.stack(box.bounds or [box.lower])
         fixed = box.lower == box.upper
         present = jnp.isfinite(bound) & ~fixed
@@ -56,26 +63,30 @@ class Interior:
 
     spread: Array | float
 
-    def init(self, model: Model, point: Point, operator: Operator) -> _Pairs:
-        sides, k = _Sides.of(model), model.system.box.size
+    def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Pairs:
+        sides, k = _Sides.of(equations), equations.system.box.size
         distance = sides.sign * (point.z[:k] - sides.bound)
         level = self.spread * jnp.maximum(largest(point.residual), 1)
-        if model.system.matrix is not None:  # Then the distances need not match x at first.
+        if equations.system.matrix is not None:  # Then the distances need not match x at first.
             distance = jnp.maximum(distance, level)
         multiplier = jnp.minimum(level, level**2 / distance)
         return _Pairs(
             jnp.where(sides.present, distance, 1), jnp.where(sides.present, multiplier, 0)
         )
 
-    def step(self, model: Model, point: Point, operator: Operator, pairs: _Pairs, k: Array) -> Step:
-        assert model.units is not None
-        system, sides, units = model.system, _Sides.of(model), model.units
+    def step(
+        self, equations: Reformulated, point: Point, operator: Operator, pairs: _Pairs, k: Array
+    ) -> Step:
+        assert equations.units is not None
+        system, sides, units = equations.system, _Sides.of(equations), equations.units
         n, eps = system.box.size, epsilon(point.z)
         fixed = pad_to(sides.fixed, system.size, False)
 
         def infeasibility(point: Point, pairs: _Pairs) -> tuple[Array, Array]:
             gaps = sides.sign * (point.z[:n] - sides.bound)
-            rows = model.scaled(point.value).at[:n].add(-jnp.sum(sides.sign * pairs.multiplier, 0))
+            rows = (
+                equations.scaled(point.value).at[:n].add(-jnp.sum(sides.sign * pairs.multiplier, 0))
+            )
             rows = jnp.where(fixed, pad_to(gaps[0], system.size), rows)
             return rows, jnp.where(sides.present, gaps - pairs.distance, 0)
 
@@ -86,6 +97,8 @@ class Interior:
             rows, gaps = infeasibility(point, pairs)
             return norm(rows) + norm(gaps.ravel()) + duality_gap(pairs)
 
+        # Eliminating the pairs adds multiplier / distance to the diagonal of G′. That grows without
+        # limit at an active bound, so each row is divided by one plus it.
         distance, multiplier = pairs
         rows, gaps = infeasibility(point, pairs)
         stiffness = pad_to(jnp.sum(multiplier / distance, 0), system.size)
@@ -107,24 +120,25 @@ class Interior:
             moved = jnp.where(sides.present, sides.sign * dz[:n], 0)
             return dz, _Pairs(moved + gaps, pull - multiplier / distance * moved)
 
+        # The less of the gap a step straight to μ = 0 would leave, the smaller the μ to aim for.
         _, predictor = direction(sides.weight)
         gap = duality_gap(pairs)
         predicted = duality_gap(_along(pairs, predictor, _longest(pairs, predictor)))
-        centring = jnp.clip((predicted / gap) ** 3, 1e-4, 0.9) * gap
+        centring = jnp.clip((predicted / gap) ** 3, _LEAST_CENTRING, _MOST_CENTRING) * gap
         centring = jnp.where(gap > 0, centring, 0)
         curvature = predictor.distance * predictor.multiplier
         dz, corrector = direction(sides.weight + centring - curvature)
 
         def shorten(state: tuple[Array, Array, Point, Array]) -> tuple[Array, Array, Point, Array]:
             t, _, _, evaluations = state[0] / 2, *state[1:]
-            trial = model.evaluate(point.z + t * dz)
+            trial = equations.evaluate(point.z + t * dz)
             return t, merit(trial, _along(pairs, corrector, t)), trial, evaluations + 1
 
         # The residual of an affine G falls with any step; a nonlinear one needs a line search.
-        ceiling = (2 if system.matrix is None else jnp.inf) * merit(point, pairs)
-        longest = 0.995 * _longest(pairs, corrector)
+        ceiling = (_LEEWAY if system.matrix is None else jnp.inf) * merit(point, pairs)
+        longest = _TO_THE_BOUNDARY * _longest(pairs, corrector)
         t, reached, trial, evaluations = lax.while_loop(
-            lambda state: ~(state[1] < ceiling) & (state[3] < 30),
+            lambda state: ~(state[1] < ceiling) & (state[3] < _MOST_HALVINGS),
             shorten,
             (2 * longest, jnp.full_like(gap, jnp.inf), point, jnp.int32(0)),
         )

@@ -1,4 +1,9 @@
-"""The fast attempt: guarded, nearly undamped steps, several on each factorisation."""
+"""The fast attempt: guarded, nearly undamped steps, several on each factorisation.
+
+Each iteration factors K = J_μ + δI once, and repeats z ← z − K⁻¹F(z) while that pays. J_μ is the
+Jacobian with the kink of min(a, b) rounded off as if w were w + μ, and δ is a proximal term. Both
+vanish with F, so the steps become Newton's. F itself is never altered, and neither is its root.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,25 +12,45 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.linalg.base import Jacobian, Operator
-from jaxlm.loop import Step
-from jaxlm.model import Model, Point
-from jaxlm.numerics import epsilon, norm, pad_to, positive_or
-from jaxlm.pytree import replace, select
+from jaxlm.iteration.reformulated import Point, Reformulated
+from jaxlm.iteration.stepper import Step
+from jaxlm.linalg.kernels import Solve
+from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.reformulations.base import Reformulation, on_box
 from jaxlm.reformulations.fischer_burmeister import fischer_burmeister
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.system import Box
+from jaxlm.support.numerics import epsilon, norm, pad_to, positive_or
+from jaxlm.support.pytree import replace, select
+from jaxlm.systems.system import Box
 from jaxlm.verdict.base import default_tolerance
 
-# A further step is tried while each cuts ‖F‖ by this factor.
+# A further step on one factorisation is tried while each cuts ‖F‖ by this factor.
 _WORTHWHILE = 0.5
+# The most steps on one factorisation. Above this order it costs more, and is worth more steps.
+_STEPS_IF_SMALL, _STEPS_IF_LARGE, _SMALL_ORDER = 6, 12, 40
 # The first step may raise ‖F‖ by this factor: a change of active set often does, and pays.
 _LEEWAY = 3.0
-_SHORTEST = 1e-3
+# A rejected step is cut by this factor. One cut to below the shortest length is no descent at all.
+_SHORTENING, _SHORTEST = 3, 1e-3
+# μ over the mean square of the pairs' residuals. A box has two kinks, and needs more.
+_SOFTNESS, _SOFTNESS_IN_A_BOX = 4, 8
+# μ grows by this factor in each iteration that fails to beat the least ‖F‖ by the gain. That
+# breaks the cycles between active sets which the leeway allows.
+_WIDENING, _GAIN = 3, 0.9
+# δ over ‖F‖: enough to make a singular matrix regular, and too little to slow the steps.
+_PROXIMAL = 1e-4
+# The default verdict compares each row with its own terms, which may be well below its unit.
+_MARGIN = 100
 
 
-class _Run(NamedTuple):
+class _Memory(NamedTuple):
+    least_norm: Array
+    widening: Array
+
+
+class _Repeats(NamedTuple):
+    """The state of the steps on one factorisation."""
+
     point: Point
     length: Array
     taken: Array
@@ -38,59 +63,69 @@ class Newton:
     """Steps from a square factorisation of a smoothed, slightly regularised Jacobian.
 
     Attributes:
-        tol: The accuracy at which further steps on a factorisation are pointless.
+        tol: The user's tolerance, if any. Steps beyond it would be wasted.
         quick: Whether the factorisation may be a rough one.
     """
 
     tol: Array | None
     quick: bool
 
-    def init(self, model: Model, point: Point, operator: Operator) -> tuple[Array, Array]:
-        return point.norm, jnp.ones_like(point.norm)
+    def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Memory:
+        return _Memory(point.norm, jnp.ones_like(point.norm))
 
     def step(
-        self, given: Model, point: Point, operator: Operator, memory: tuple[Array, Array], k: Array
+        self, equations: Reformulated, point: Point, operator: Operator, memory: _Memory, k: Array
     ) -> Step:
-        units = given.units
-        assert units is not None
-        if given.system.matrix is None:  # Far from the start, its row sizes mean little.
-            units = units.with_unit_rows(operator, positive_or(jnp.abs(point.value), units.rows))
-        model = given
-        if units is not given.units or not isinstance(given.reformulation, SmoothedMin):
-            model = Model(given.system, SmoothedMin(), units)
-            point = model.point(point.z, point.value)
-        # The default verdict compares each row with its own terms, which may be well below 1.
-        tol = default_tolerance(point.z) / 100 if self.tol is None else self.tol
-        target = tol / jnp.max(jnp.concatenate(units), initial=1.0)
-        solve = _softened_jacobian(model, point, operator, memory[1]).factor_square(self.quick)
-        most = 6 if model.system.size <= 40 else 12  # A larger factorisation is worth more steps.
-        has_kinks = model.system.box.size > 0
-        above_noise = point.norm > min(100 * epsilon(point.z) ** 0.5, 1e-3)
-        leeway = jnp.where(has_kinks & above_noise, _LEEWAY, 1)
+        own = _own_equations(equations, point, operator)
+        if own is not equations:
+            point = own.point(point.z, point.value)
+        solve = _softened_jacobian(own, point, operator, memory.widening).factor_square(self.quick)
+        end = self._repeated(own, point, solve)
+        new = end.point if own is equations else equations.point(end.point.z, end.point.value)
 
-        def try_step(run: _Run) -> _Run:
-            trial = model.evaluate(run.point.z - run.length * solve(run.point.residual))
-            first, ratio = run.taken == 0, trial.norm / run.point.norm
+        widening = jnp.where(new.norm < _GAIN * memory.least_norm, 1, _WIDENING * memory.widening)
+        memory = _Memory(jnp.minimum(new.norm, memory.least_norm), widening)
+        return Step(new, memory, end.evaluations, stalled=end.taken == 0)
+
+    def _repeated(self, equations: Reformulated, point: Point, solve: Solve) -> _Repeats:
+        """Shorten the first step until it is accepted, then take more while they pay."""
+        system, units = equations.system, equations.units
+        assert units is not None
+        tol = default_tolerance(point.z) / _MARGIN if self.tol is None else self.tol
+        target = tol / jnp.max(jnp.concatenate(units), initial=1.0)
+        most = _STEPS_IF_SMALL if system.size <= _SMALL_ORDER else _STEPS_IF_LARGE
+        # Close to a solution the active set is known, and a rise in ‖F‖ would only be noise.
+        far = point.norm > min(100 * epsilon(point.z) ** 0.5, 1e-3)
+        leeway = jnp.where(far & (system.box.size > 0), _LEEWAY, 1)
+
+        def try_step(old: _Repeats) -> _Repeats:
+            trial = equations.evaluate(old.point.z - old.length * solve(old.point.residual))
+            first, ratio = old.taken == 0, trial.norm / old.point.norm
             accepted = ratio < jnp.where(first, leeway, 1)
-            taken, length = run.taken + accepted, jnp.where(accepted, 1, run.length / 3)
+            taken, length = old.taken + accepted, jnp.where(accepted, 1, old.length / _SHORTENING)
             enough = (taken >= most) | (trial.norm <= target)
-            # After a poor step, an old Jacobian of a nonlinear G could lead to a distant root.
-            goes_on = first & (~accepted | (model.system.matrix is not None))
+            # An affine G gets a second step however poor the first was. For any other, the old
+            # Jacobian could then lead to a distant root.
+            goes_on = first & (~accepted | (system.matrix is not None))
             fading = ~goes_on & ~(ratio < _WORTHWHILE)
             done = (accepted & enough) | fading | (length < _SHORTEST)
-            return _Run(
-                select(accepted, trial, run.point), length, taken, run.evaluations + 1, done
-            )
+            point = select(accepted, trial, old.point)
+            return _Repeats(point, length, taken, old.evaluations + 1, done)
 
         zero = jnp.int32(0)
-        start = _Run(point, jnp.ones_like(point.norm), zero, zero, jnp.array(False))
-        run = lax.while_loop(lambda run: ~run.done, try_step, start)
-        new = run.point if model is given else given.point(run.point.z, run.point.value)
-        record, widening = memory
-        widening = jnp.where(new.norm < 0.9 * record, 1, 3 * widening)
-        return Step(
-            new, (jnp.minimum(new.norm, record), widening), run.evaluations, stalled=run.taken == 0
-        )
+        start = _Repeats(point, jnp.ones_like(point.norm), zero, zero, jnp.array(False))
+        return lax.while_loop(lambda state: ~state.done, try_step, start)
+
+
+def _own_equations(given: Reformulated, point: Point, operator: Operator) -> Reformulated:
+    """The smoothed minimum. A function's rows are rescaled here, as their sizes change with x."""
+    units = given.units
+    assert units is not None
+    if given.system.matrix is None:
+        units = units.with_unit_rows(operator, positive_or(jnp.abs(point.value), units.rows))
+    elif isinstance(given.reformulation, SmoothedMin):
+        return given
+    return Reformulated(given.system, SmoothedMin(), units)
 
 
 class _SoftMin(Reformulation):
@@ -106,17 +141,22 @@ class _SoftMin(Reformulation):
         return on_box(phi, u, value, box)
 
 
-def _softened_jacobian(model: Model, point: Point, operator: Operator, widening: Array) -> Jacobian:
+def _softened_jacobian(
+    equations: Reformulated, point: Point, operator: Operator, widening: Array
+) -> Jacobian:
     """The Jacobian with its kinks rounded off in proportion to the distance from a solution.
 
     At w = 0 the exact one commits to an active set, and is singular for most wrong guesses.
     """
-    system, k = model.system, model.system.box.size
+    system, k = equations.system, equations.system.box.size
     if k == 0 and not system.convex:
-        return model.jacobian(point, operator)
+        return equations.jacobian(point, operator)
     distance = jnp.minimum(norm(point.residual[:k]) / max(k, 1) ** 0.5, 1)
-    softness = (4 if system.box.bounds is None else 8) * widening * distance**2
-    jacobian = replace(model, reformulation=_SoftMin(softness)).jacobian(point, operator)
+    softness = (
+        (_SOFTNESS if system.box.bounds is None else _SOFTNESS_IN_A_BOX) * widening * distance**2
+    )
+    jacobian = replace(equations, reformulation=_SoftMin(softness)).jacobian(point, operator)
+    # Only in a convex program is each free row monotone in its own unknown, so that δ helps it too.
     regularised = system.size if system.convex else k
-    amount = 1e-4 * jnp.minimum(point.norm, 1) + epsilon(point.z) ** 0.75
+    amount = _PROXIMAL * jnp.minimum(point.norm, 1) + epsilon(point.z) ** 0.75
     return jacobian.shifted(pad_to(jnp.full(regularised, amount), system.size))

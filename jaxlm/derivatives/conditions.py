@@ -1,0 +1,85 @@
+"""The equations C(z) = 0 that a derivative linearises, in units that suit the solution."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.iteration.reformulated import Reformulated
+from jaxlm.linalg.operators import Operator
+from jaxlm.reformulations.smoothed_min import SmoothedMin
+from jaxlm.support.numerics import largest, positive_or, rarely
+from jaxlm.support.pytree import replace
+from jaxlm.systems.system import System
+from jaxlm.systems.units import Units, equilibrated, levelled, reach, rounded, row_terms, typical
+from jaxlm.verdict.base import default_tolerance
+
+# If the two sides of a pair are within this factor, the solve has not told which one is zero.
+_UNDECIDED = 4.0
+
+
+class AveragedMin(SmoothedMin):
+    """min(a, b), with the mean of its two slopes for the pairs that are at its kink."""
+
+    kinks: Array
+
+    def _phi(self, a: Array, b: Array, w: Array) -> Array:
+        return jnp.where(self.kinks, (a + b) / 2, super()._phi(jnp.where(self.kinks, 1, a), b, w))
+
+
+def conditions(system: System, units: Units, kinks: Array) -> Reformulated:
+    """The system's own conditions, or the stationarity of ½‖G‖² if it is not square."""
+    if system.is_square:
+        return Reformulated(system, AveragedMin(kinks), units)
+
+    def gradient(x: Array) -> Array:
+        value, pull_back = jax.vjp(lambda x: system.fn(x) / units.rows, x)
+        return units.unknowns * pull_back(value)[0]
+
+    square = replace(system, fn=gradient, rows=system.size, least_squares=False)
+    return Reformulated(
+        square, AveragedMin(kinks), units._replace(rows=jnp.ones_like(units.unknowns))
+    )
+
+
+def units_at_solution(system: System, x: Array, value: Array, operator: Operator) -> Units:
+    """Units that make a function's Jacobian well scaled there, whatever the start was."""
+    if system.least_squares:
+        size = largest(row_terms(operator, jnp.abs(x), system.rows) + jnp.abs(value))
+        rows = jnp.full_like(value, positive_or(size, 1.0))
+        moves = reach(operator, rows, system.size) * system.rows**0.5
+        return Units(rounded(positive_or(moves, jnp.abs(x))), rows)
+    scales = equilibrated(operator, Units.ones(system.size, system.rows, x.dtype))
+    level = typical(jnp.concatenate([x / scales.unknowns, value / scales.rows]), 1.0)
+    units = levelled(scales, level)
+    return units._replace(unknowns=rounded(units.unknowns)).with_unit_rows(operator)
+
+
+def find_kinks(system: System, x: Array, value: Array, operator: Operator, units: Units) -> Array:
+    """The pairs whose unknown is on its bound while its row is zero too, to the tolerance."""
+    box, k, tol = system.box, system.box.size, default_tolerance(x)
+    if k == 0:
+        return jnp.zeros(0, bool)
+    gaps, pushes = (
+        jnp.minimum(jnp.abs(x[:k] - box.lower), jnp.abs(box.upper - x[:k])),
+        jnp.abs(value[:k]),
+    )
+
+    def negligible(unknowns: Array, rows: Array) -> Array:
+        x_limit, limit = tol * unknowns[:k], tol * rows[:k]
+        return (gaps <= x_limit) & (pushes <= limit) & (box.weight <= x_limit * limit)
+
+    def confirmed(kinks: Array) -> Array:
+        """Small in the system's units is not enough: a value may be all that one row is about."""
+        sizes = jnp.where(jnp.any(kinks), jnp.abs(x), 0)
+        rows = row_terms(operator, sizes, system.rows) + jnp.abs(value)
+        # A row that is one unknown and nothing else says nothing about that unknown's size.
+        entries = operator.sums(1 / units.rows, units.unknowns + sizes, 0, axis=1)
+        bare = (entries == 1) & (value == operator.mv(x))
+        moves = jnp.minimum(reach(operator, jnp.where(bare, 0, rows), system.size), units.unknowns)
+        sizes = jnp.maximum(sizes, moves)
+        return kinks & negligible(sizes, row_terms(operator, sizes, system.rows))
+
+    kinks = negligible(*units)
+    kinks = rarely(jnp.any(kinks), confirmed, kinks)
+    a, b = gaps / units.unknowns[:k], pushes / units.rows[:k]
+    return kinks | ((jnp.maximum(a, b) <= _UNDECIDED * jnp.minimum(a, b)) & (box.weight == 0))

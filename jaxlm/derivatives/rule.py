@@ -1,0 +1,160 @@
+"""Derivatives of a solution by the implicit function theorem: one rule for every mode and order.
+
+At a solution z of the conditions C(z, θ) = 0, the tangent solves (∂C/∂z) dz = −(∂C/∂θ) dθ. C is the
+power-1 system whichever method found z, and the gradient of ½‖G‖² if the system is not square.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxlm.derivatives.conditions import conditions, find_kinks, units_at_solution
+from jaxlm.derivatives.sealing import sealed_call
+from jaxlm.derivatives.tangent import TANGENT, Linearised
+from jaxlm.problems.base import Problem, Variables
+from jaxlm.problems.matrices import MatrixProblem
+from jaxlm.running.batch import Batch
+from jaxlm.running.request import Request, started_from
+from jaxlm.running.schedule import run_many, run_one
+from jaxlm.running.stages import SOLVE
+from jaxlm.solution import Solution
+from jaxlm.support.compiling import at_top_level, jitted
+from jaxlm.support.pytree import cast, is_float, replace
+from jaxlm.systems.system import System
+
+
+def differentiable_solve(batch: Batch | None, request: Request) -> Solution:
+    """Solve one instance, or a batch."""
+    if at_top_level():
+        return _solve.fun(batch, request)
+    return sealed_call(functools.partial(_solve, batch), request)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(batch: Batch | None, request: Request) -> Solution:
+    return run_one(SOLVE, request) if batch is None else run_many(SOLVE, request, batch)
+
+
+@functools.partial(_solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(batch: Batch | None, primals: tuple[Request], tangents: tuple[Request]) -> Any:
+    (request,), (request_dot,) = primals, tangents
+    # Calling the function itself, and not its body, is what gives the higher orders.
+    solution = point = differentiable_solve(batch, request)
+    if request.gradient_smoothing is not None:
+        request, batch = _smoothed(batch, request, solution)
+        point = differentiable_solve(batch, request)
+
+    dots = jax.tree.leaves(request_dot.problem)
+    moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
+    tangent = jax.tree.map(_zero_tangent, solution)
+    if moving:
+        variables = Variables(point.x, point.s, point.y)
+        x, s, y = _tangents(batch, request, moving, variables, solution.success & point.success)
+        tangent = replace(tangent, x=x, s=s, y=y)
+    return solution, tangent
+
+
+def _smoothed(
+    batch: Batch | None, request: Request, exact: Solution
+) -> tuple[Request, Batch | None]:
+    """The request with raised weights. It starts at the exact solution, to stay on its branch."""
+    start = lax.stop_gradient(Variables(exact.x, exact.s, exact.y))
+    # The one leaf moves to the next field, so the batch's axes keep their order.
+    request = replace(request, gradient_smoothing=None, added_weight=request.gradient_smoothing)
+    return (
+        (replace(request, start=start), None)
+        if batch is None
+        else started_from(start, request, batch)
+    )
+
+
+def _zero_tangent(array: Array) -> Any:
+    return jnp.zeros_like(array) if is_float(array) else np.zeros(array.shape, jax.dtypes.float0)
+
+
+@jitted(0)
+def _tangents(
+    batch: Batch | None, request: Request, moving: dict[int, Array], *point: Any
+) -> Variables:
+    if batch is None:
+        return _tangent(None, request, moving, *point)
+    moving_axes = {i: 0 if batch.mapped[i] else None for i in moving}
+    one = functools.partial(_tangent, batch.chunk_size)
+    return jax.vmap(one, (batch.axes(request), moving_axes, 0, 0))(request, moving, *point)
+
+
+def _tangent(
+    chunk_size: int | None,
+    request: Request,
+    moving: dict[int, Array],
+    point: Variables,
+    solved: Array,
+) -> Variables:
+    """The tangent of one instance, given those of the problem's leaves by their index."""
+    request, moving = cast((request, moving), request.dtype)
+    leaves, structure = jax.tree.flatten(request.problem)
+    data = {i: leaves[i] for i in moving}
+
+    def problem_with(data: dict[int, Array]) -> Problem:
+        return _guarded(
+            jax.tree.unflatten(structure, [data.get(i, a) for i, a in enumerate(leaves)]), solved
+        )
+
+    def system_with(data: dict[int, Array]) -> System:
+        system = request.system(problem_with(data))
+        return replace(system, fn=lambda x: jnp.where(solved, system.fn(x), 0))
+
+    x = problem_with(data).pack(point, jnp.ones(system_with(data).size, request.dtype))
+    x = jnp.where(solved, x, 0)
+    frozen = _linearised(*lax.stop_gradient((request, x, solved)))
+
+    def residual(z: Array, data: dict[int, Array]) -> Array:
+        return conditions(system_with(data), frozen.units, frozen.kinks).evaluate(z).residual
+
+    def solve(transpose: bool) -> Callable[[Any, Array], Array]:
+        equations = replace(frozen, transpose=transpose)
+        return lambda _, rhs: run_one(TANGENT, (equations, rhs), chunk_size)
+
+    z = x / frozen.units.unknowns
+    _, rhs = jax.jvp(lambda data: residual(z, data), (data,), (moving,))
+    dz = lax.custom_linear_solve(
+        lambda v: jnp.where(solved, jax.jvp(lambda z: residual(z, data), (z,), (v,))[1], 0),
+        jnp.where(solved, -rhs, 0),
+        solve(transpose=False),
+        solve(transpose=True),
+    )
+
+    def variables(x: Array, data: dict[int, Array]) -> Variables:
+        return problem_with(data).unpack(x, system_with(data).fn(x))
+
+    dx = jnp.where(solved, dz, 0) * frozen.units.unknowns
+    return jax.jvp(variables, (x, data), (dx, moving))[1]
+
+
+def _linearised(request: Request, x: Array, solved: Array) -> Linearised:
+    system = request.system(request.problem)
+    value, operator = system.fn(x), request.linear_solver.linearize(system, x)
+    units = request.problem.units() or units_at_solution(system, x, value, operator)
+    units = jax.tree.map(lambda sizes: jnp.where(solved, sizes, 1), units)
+    kinks = find_kinks(system, x, value, operator, units)
+    return Linearised(request, x, units, kinks, solved, transpose=False)
+
+
+def _guarded(problem: Problem, solved: Array) -> Problem:
+    """Cut a failed instance off from the data by selection, which no NaN survives.
+
+    Matrices are exempt, to keep a shared one's gradient a single product. They only ever multiply
+    z, which is zero for such an instance.
+    """
+
+    def guard(leaf: Array) -> Array:
+        exempt = not is_float(leaf) or (isinstance(problem, MatrixProblem) and leaf.ndim == 2)
+        return leaf if exempt else jnp.where(solved, leaf, lax.stop_gradient(leaf))
+
+    return jax.tree.map(guard, problem)

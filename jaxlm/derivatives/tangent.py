@@ -1,0 +1,95 @@
+"""The linear equations behind a derivative, solved quickly if regular and carefully if not."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlm.derivatives.conditions import conditions
+from jaxlm.iteration.reformulated import Reformulated
+from jaxlm.linalg.kernels import Solve
+from jaxlm.linalg.operators import Jacobian
+from jaxlm.linalg.solvers.base import LinearSolver
+from jaxlm.running.request import Request, footprint
+from jaxlm.running.schedule import Stages
+from jaxlm.support.numerics import epsilon, largest, norm, pad_to, positive_or
+from jaxlm.support.pytree import Node, select, static
+from jaxlm.systems.units import Units
+
+
+class Linearised(Node):
+    """The equations (∂C/∂z) v = rhs of one instance, or their transpose."""
+
+    request: Request
+    x: Array
+    units: Units
+    kinks: Array
+    solved: Array
+    transpose: bool = static()
+
+    @property
+    def linear_solver(self) -> LinearSolver:
+        square = self.request.problem.system().is_square
+        return self.request.linear_solver if square else self.request.linear_solver.for_gradient()
+
+    def at_solution(self) -> tuple[Reformulated, Jacobian]:
+        equations = conditions(self.request.system(self.request.problem), self.units, self.kinks)
+        point = equations.evaluate(equations.variable(self.x))
+        return equations, equations.jacobian(
+            point, self.linear_solver.linearize(equations.system, self.x)
+        )
+
+    def refined(
+        self, jacobian: Jacobian, solve: Solve, rhs: Array, most: int
+    ) -> tuple[Array, Array]:
+        """Solve by iterative refinement, and return what is left of the right-hand side."""
+        product = jacobian.rmv if self.transpose else jacobian.mv
+        solve = _transposed(solve, rhs) if self.transpose else solve
+        enough = 100 * epsilon(rhs) * norm(rhs)
+
+        def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            v, rest, count, _ = state
+            better = v + solve(rest)
+            new_rest = rhs - product(better)
+            gain = norm(new_rest) / norm(rest)
+            going = (gain < 0.5) & (norm(new_rest) > enough) & (count + 1 < most)
+            return *select(gain < 1, (better, new_rest), (v, rest)), count + 1, going
+
+        start = jnp.zeros_like(rhs), rhs, jnp.int32(0), self.solved & (norm(rhs) > 0)
+        return lax.while_loop(lambda state: state[3], refine, start)[:2]
+
+
+def _transposed(solve: Solve, like: Array) -> Solve:
+    pull_back = jax.vjp(solve, like)[1]
+    return lambda v: pull_back(v)[0]
+
+
+def _solve_regular(inputs: tuple[Linearised, Array]) -> tuple[Array, Array]:
+    """The usual case: a quick factorisation, checked by its residual."""
+    linearised, rhs = inputs
+    equations, jacobian = linearised.at_solution()
+    system, eps, scale = equations.system, epsilon(rhs), positive_or(largest(rhs), 1.0)
+    regularised = system.size if system.convex else system.box.size
+    nudge = pad_to(jnp.full(regularised, eps**0.75, rhs.dtype), system.size)
+    solve = jacobian.shifted(nudge).factor_square(quick=linearised.linear_solver.is_direct)
+    v, rest = linearised.refined(jacobian, solve, rhs / scale, most=12)
+    # A huge solution is the mark of a singular matrix that rounding made regular.
+    growth = norm(v) / norm(rhs / scale)
+    accurate = (norm(rest) <= eps**0.6 * norm(rhs / scale)) & ~(growth > eps**-0.6)
+    return v * scale, linearised.solved & ~accurate & (largest(rhs) < jnp.inf)
+
+
+def _solve_singular(inputs: tuple[Linearised, Array], rough: Array) -> Array:
+    """The least-squares solution of least norm, by iterated Tikhonov regularisation."""
+    linearised, rhs = inputs
+    _, jacobian = linearised.at_solution()
+    eps, scale = epsilon(rhs), positive_or(largest(rhs), 1.0)
+    solve = jacobian.factor(jnp.full_like(rhs, eps**1.25), quick=False)
+    v, rest = linearised.refined(jacobian, solve, rhs / scale, most=12)
+    if linearised.linear_solver.is_direct:
+        return jnp.where(largest(v) < jnp.inf, v * scale, 0)
+    other = jacobian.mv if linearised.transpose else jacobian.rmv
+    converged = norm(other(rest)) <= eps**0.6 * norm(other(rhs / scale))
+    return jnp.where(converged, v * scale, jnp.nan)
+
+
+TANGENT = Stages(_solve_regular, _solve_singular, lambda inputs: footprint(inputs[0].request))

@@ -1,0 +1,1 @@
+"""The loop that every method runs in, and the equations that it iterates on."""

@@ -1,0 +1,68 @@
+"""One instance of a problem, set up for solving."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linalg.operators import Operator
+from jaxlm.linalg.solvers.base import LinearSolver
+from jaxlm.systems.system import System
+from jaxlm.systems.units import Units, units_at
+from jaxlm.verdict.base import Judge, JudgedPoint, default_tolerance
+from jaxlm.verdict.minima import MinimumJudge
+from jaxlm.verdict.roots import RootJudge
+
+
+@dataclass(frozen=True)
+class Instance:
+    """What stays fixed while one instance is solved.
+
+    Attributes:
+        guessed: Whether the start is only a default or a restart. It is then not examined for
+            being a solution already, which would lengthen compilation.
+    """
+
+    system: System
+    linear_solver: LinearSolver
+    start: Array
+    start_operator: Operator
+    judge: Judge
+    max_steps: Array | int
+    guessed: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        units: Units | None,
+        linear_solver: LinearSolver,
+        start: Array,
+        tol: Array | None,
+        max_steps: Array | int,
+    ) -> "Instance":
+        operator = linear_solver.linearize(system, start)
+        origin = start if system.matrix is None else system.box.clip(jnp.zeros_like(start))
+        value = system.fn(origin)
+        units = units or units_at(system, start, value, operator)
+        kind = MinimumJudge if system.least_squares else RootJudge
+        judge = kind(system, tol, units, origin, value, operator)
+        return cls(system, linear_solver, start, operator, judge, max_steps)
+
+    @property
+    def units(self) -> Units:
+        return self.judge.units
+
+    @property
+    def tolerance(self) -> Array | float:
+        return default_tolerance(self.start) if self.judge.tol is None else self.judge.tol
+
+    def linearize(self, x: Array) -> Operator:
+        if self.system.matrix is not None or x is self.start:
+            return self.start_operator
+        return self.linear_solver.linearize(self.system, x)
+
+    def reviewed(self, candidate: JudgedPoint, last: bool = True) -> JudgedPoint:
+        """Pass a point that can get no further if it is as good as rounding allows."""
+        at_limit = self.judge.reviewed(candidate, self.linearize(candidate.x), last)
+        return candidate._replace(solved=candidate.solved | at_limit)

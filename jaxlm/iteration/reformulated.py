@@ -1,0 +1,94 @@
+"""The equations F(z) = 0 that a method iterates on: a system, reformulated and perhaps scaled."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linalg.operators import Jacobian, Operator
+from jaxlm.reformulations.base import Reformulation
+from jaxlm.support.numerics import norm, pad_to
+from jaxlm.support.pytree import replace
+from jaxlm.systems.system import Box, System
+from jaxlm.systems.units import Units
+
+
+class Point(NamedTuple):
+    """An iterate z, G there, F(z) and ‖F(z)‖."""
+
+    z: Array
+    value: Array
+    residual: Array
+    norm: Array
+
+
+@dataclass(frozen=True)
+class Reformulated:
+    """F(z) = (φ on each paired row, G on the others).
+
+    Attributes:
+        units: If given, z and F are in these units. G always stays in the user's.
+        smoothing: An amount added to every weight w.
+    """
+
+    system: System
+    reformulation: Reformulation
+    units: Units | None = None
+    smoothing: Array | float = 0.0
+
+    @property
+    def box(self) -> Box:
+        """The bounds and weights in the units of these equations."""
+        box, units = self.system.box, self.units
+        return box if units is None else box.scaled(1 / units.unknowns, 1 / units.rows)
+
+    def smoothed(self, amount: Array) -> "Reformulated":
+        return replace(self, smoothing=amount)
+
+    def scaled(self, value: Array) -> Array:
+        """G in the units of these equations."""
+        return value if self.units is None else value * (1 / self.units.rows)
+
+    def variable(self, x: Array, value: Array | None = None) -> Array:
+        """The z to start from."""
+        k = self.system.box.size
+        z = x if self.units is None else x / self.units.unknowns
+        if not self.reformulation.changes_variables:
+            return z
+        paired_value = None if value is None else self.scaled(value)[:k]
+        return jnp.concatenate([self.reformulation.variable(z[:k], paired_value, self.box), z[k:]])
+
+    def position(self, z: Array) -> Array:
+        """The system's unknowns at z."""
+        k = self.system.box.size
+        if self.reformulation.changes_variables:
+            z = jnp.concatenate([self.reformulation.position(z[:k], self.box), z[k:]])
+        return z if self.units is None else z * self.units.unknowns
+
+    def evaluate(self, z: Array) -> Point:
+        return self.point(z, self.system.fn(self.position(z)))
+
+    def point(self, z: Array, value: Array) -> Point:
+        """`evaluate` where G is already known."""
+        residual = self.residual(z, value)
+        return Point(z, value, residual, norm(residual))
+
+    def residual(self, z: Array, value: Array) -> Array:
+        value, k = self.scaled(value), self.system.box.size
+        if k == 0:
+            return value
+        paired = self.reformulation.residual(z[:k], value[:k], self.box, self.smoothing)
+        return jnp.concatenate([paired, value[k:]])
+
+    def jacobian(self, point: Point, operator: Operator) -> Jacobian:
+        """F′ by the chain rule. Fᵢ depends on zᵢ and Gᵢ alone, so one pass gives all slopes."""
+        z, value, k = point.z, point.value, self.system.box.size
+        ones = jnp.ones_like(z)
+        left = jax.jvp(lambda v: self.residual(z, v), (value,), (jnp.ones_like(value),))[1]
+        right = jax.jvp(self.position, (z,), (ones,))[1]
+        if k == 0:
+            return Jacobian(operator, 0 * ones if self.system.convex else None, left, right)
+        shift = jax.jvp(lambda u: self.residual(u, value)[:k], (z,), (ones,))[1]
+        return Jacobian(operator, pad_to(shift, z.size), left, right)

@@ -1,0 +1,128 @@
+"""Dense factorisations that are safe under `vmap`.
+
+Batched LAPACK calls share XLA's CPU thread pool and wait on it, so a few independent ones in one
+program can deadlock. Every LAPACK call in jaxlm goes through `_unbatched_on_cpu`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlm.support.numerics import epsilon
+
+# From this order on, JAX's loop over the pivots costs a tenth of a solve, and ours is unrolled.
+_LONG_PIVOTS = 60
+
+
+def _unbatched_on_cpu(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `vmap` of `fn` a loop on the CPU, and leave it a batched kernel elsewhere."""
+    guarded = jax.custom_batching.custom_vmap(fn)
+
+    @guarded.def_vmap
+    def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        def loop(*arrays: Array) -> Any:
+            def one(index: Array) -> Any:
+                return guarded(
+                    *(a[index] if b else a for a, b in zip(arrays, batched, strict=True))
+                )
+
+            return lax.map(one, jnp.arange(size))
+
+        at_once = jax.vmap(fn, in_axes=[0 if b else None for b in batched])
+        result = lax.platform_dependent(*arrays, cpu=loop, default=at_once)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return guarded
+
+
+# LAPACK is column-major, so these take and return transposes: that costs XLA no copy.
+
+
+@_unbatched_on_cpu
+def lu(matrix: Array) -> tuple[Array, Array]:
+    """Factor matrix[:, order] = L U, packed in one array, where U has a unit diagonal."""
+    packed, _, order = lax.linalg.lu(matrix.T)
+    return packed.T, order
+
+
+@_unbatched_on_cpu
+def lu_with_places(matrix: Array) -> tuple[Array, Array]:
+    """Like `lu`, with the inverse order: column j of the matrix is column places[j] of L U."""
+    packed, swaps, order = lax.linalg.lu(matrix.T)
+    index = jnp.arange(len(matrix), dtype=swaps.dtype)
+    if len(matrix) < _LONG_PIVOTS:
+        return packed.T, index.at[order].set(index, unique_indices=True)
+
+    def swap(places: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        a, b = pair
+        return jnp.where(places == a, b, jnp.where(places == b, a, places)), None
+
+    return packed.T, lax.scan(swap, index, (index, swaps), unroll=10)[0]
+
+
+@_unbatched_on_cpu
+def cholesky(matrix: Array) -> Array:
+    """The upper triangular U with UᵀU = matrix, or NaN if there is none."""
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+
+
+@_unbatched_on_cpu
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """The thin QR factors."""
+    q, r = lax.linalg.qr(matrix, full_matrices=False)
+    return q, r
+
+
+@functools.cache
+def _triangular(lower: bool, transpose: bool, unit: bool) -> Callable[[Array, Array], Array]:
+    def solve(matrix: Array, rhs: Array) -> Array:
+        columns = rhs.reshape(len(rhs), -1)
+        flags = {"lower": not lower, "transpose_a": not transpose, "unit_diagonal": unit}
+        solved = lax.linalg.triangular_solve(matrix.T, columns, left_side=True, **flags)
+        return solved.reshape(rhs.shape)
+
+    return _unbatched_on_cpu(solve)
+
+
+def solve_triangular(
+    matrix: Array, rhs: Array, *, lower: bool, transpose: bool = False, unit: bool = False
+) -> Array:
+    """Solve with one triangle of `matrix`, or with its transpose. Linear in `rhs` for JAX."""
+    if rhs.size == 0:
+        return rhs
+    # The factors are never differentiated, so JAX never calls the product it is given.
+    return lax.custom_linear_solve(
+        lambda v: v,
+        rhs,
+        solve=lambda _, b: _triangular(lower, transpose, unit)(matrix, b),
+        transpose_solve=lambda _, b: _triangular(lower, not transpose, unit)(matrix, b),
+    )
+
+
+def solve_cholesky(upper: Array, rhs: Array) -> Array:
+    """Solve UᵀU x = rhs."""
+    half = solve_triangular(upper, rhs, lower=False, transpose=True)
+    return solve_triangular(upper, half, lower=False)
+
+
+def forgiving_cholesky(matrix: Array, magnitude: Array) -> Array:
+    """Factor a matrix that is positive definite but for rounding errors of `magnitude` · ε.
+
+    Damping below rounding level breaks the factorisation; more is added until it succeeds.
+    """
+    eps = epsilon(matrix)
+
+    def failed(state: tuple[Array, Array]) -> Array:
+        upper, extra = state
+        return ~jnp.all(jnp.isfinite(jnp.diagonal(upper))) & (extra < 1)
+
+    def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        _, extra = state
+        return cholesky(matrix + jnp.diag(extra * magnitude)), jnp.maximum(100 * extra, 4 * eps)
+
+    start = jnp.full_like(matrix, jnp.nan), jnp.zeros((), matrix.dtype)
+    return lax.while_loop(failed, retry, start)[0]

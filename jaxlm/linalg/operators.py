@@ -1,0 +1,126 @@
+"""The forms of a derivative that methods work with.
+
+An `Operator` is G′ at a point. Every reformulation and scaling of G has a `Jacobian` of one shape
+around that operator, and methods factor that.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linalg.coordinates import scaled_sums
+from jaxlm.linalg.kernels import Solve
+from jaxlm.linalg.kernels import dense as kernels
+from jaxlm.support.numerics import safe_sqrt
+from jaxlm.support.pytree import Node
+
+
+class Operator(Node):
+    """The derivative G′, in whatever form a linear solver keeps it."""
+
+    def mv(self, v: Array) -> Array:
+        """G′v."""
+        raise NotImplementedError
+
+    def rmv(self, v: Array) -> Array:
+        """G′ᵀv."""
+        raise NotImplementedError
+
+    def sums(self, left: Array, right: Array, power: int, axis: int) -> Array:
+        """Σ |leftᵢ G′ᵢⱼ rightⱼ|^power along an axis. Power 0 counts the nonzero entries.
+
+        The entries are scaled before the power is taken, which could otherwise overflow.
+        """
+        raise NotImplementedError
+
+    def diagonal(self) -> Array:
+        """The diagonal of a square G′."""
+        raise NotImplementedError
+
+    def factor(self, jacobian: "Jacobian", damping: Array, quick: bool) -> Solve:
+        """F ↦ (JᵀJ + diag(damping))⁻¹JᵀF. If `quick`, the condition number may be squared."""
+        raise NotImplementedError
+
+    def factor_square(self, jacobian: "Jacobian", quick: bool) -> Solve:
+        """F ↦ J⁻¹F. If `quick`, a few correct digits will do: the caller repeats the step."""
+        raise NotImplementedError
+
+
+class Jacobian(NamedTuple):
+    """J = diag(shift) + diag(left) G′ diag(right). Only a square J has a shift."""
+
+    operator: Operator
+    shift: Array | None
+    left: Array
+    right: Array
+
+    def mv(self, v: Array) -> Array:
+        product = self.left * self.operator.mv(self.right * v)
+        return product if self.shift is None else product + self.shift * v
+
+    def rmv(self, v: Array) -> Array:
+        product = self.right * self.operator.rmv(self.left * v)
+        return product if self.shift is None else product + self.shift * v
+
+    def shifted(self, amount: Array) -> "Jacobian":
+        return self._replace(shift=amount if self.shift is None else self.shift + amount)
+
+    def row_norms(self) -> Array:
+        return self._norms(self.operator.sums(self.left, self.right, 2, axis=1))
+
+    def column_norms(self) -> Array:
+        return self._norms(self.operator.sums(self.left, self.right, 2, axis=0))
+
+    def _norms(self, squares: Array) -> Array:
+        if self.shift is not None:
+            diagonal = self.left * self.operator.diagonal() * self.right
+            squares += self.shift * (self.shift + 2 * diagonal)
+        return safe_sqrt(squares)
+
+    def factor(self, damping: Array, quick: bool = True) -> Solve:
+        return self.operator.factor(self, damping, quick)
+
+    def factor_square(self, quick: bool) -> Solve:
+        return self.operator.factor_square(self, quick)
+
+
+class Explicit(Operator):
+    """An operator that can write itself out, and is factored as a dense matrix by default."""
+
+    def dense(self) -> Array:
+        raise NotImplementedError
+
+    def factor(self, jacobian: Jacobian, damping: Array, quick: bool) -> Solve:
+        return kernels.damped(self._assemble(jacobian), damping, quick)
+
+    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
+        return kernels.general(self._assemble(jacobian), quick)
+
+    def _assemble(self, jacobian: Jacobian) -> Array:
+        matrix = jacobian.left[:, None] * self.dense() * jacobian.right
+        return matrix if jacobian.shift is None else add_diagonal(matrix, jacobian.shift)
+
+
+class Matrix(Explicit):
+    entries: Array
+
+    def dense(self) -> Array:
+        return self.entries
+
+    def mv(self, v: Array) -> Array:
+        return self.entries @ v
+
+    def rmv(self, v: Array) -> Array:
+        return v @ self.entries
+
+    def sums(self, left: Array, right: Array, power: int, axis: int) -> Array:
+        return scaled_sums(self.entries, left, right, power, axis)
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.entries)
+
+
+def add_diagonal(matrix: Array, diagonal: Array) -> Array:
+    """matrix + diag(diagonal), as one pass that XLA fuses with its neighbours."""
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + diagonal, matrix)

@@ -1,0 +1,1 @@
+"""The ways to form and factor a Jacobian that users choose from."""

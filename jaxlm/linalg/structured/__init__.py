@@ -1,0 +1,1 @@
+"""Constant block matrices whose layout allows a cheaper step."""

@@ -1,0 +1,135 @@
+"""Structured Newton steps for the optimality conditions of quadratic programs."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linalg.coordinates import AnyMatrix
+from jaxlm.linalg.kernels import Solve, lapack
+from jaxlm.linalg.kernels import dense as kernels
+from jaxlm.linalg.operators import Jacobian, add_diagonal
+from jaxlm.linalg.structured.blocks import Blocks
+from jaxlm.support.numerics import epsilon, positive_or, split
+
+# Below this order one LU factorisation is quicker than two Cholesky factors and their products.
+_ELIMINATION_ORDER = 200
+
+
+class SaddleBlocks(Blocks):
+    """G′ = [M −Aᵀ; A 0] in the unknowns (x, y). M may be absent."""
+
+    @classmethod
+    def of(cls, M: AnyMatrix | None, A: AnyMatrix) -> "SaddleBlocks":
+        m, n = A.shape
+        blocks = {(0, 1): -A.T, (1, 0): A} | ({} if M is None else {(0, 0): M})
+        return cls(blocks, heights=(n, m), widths=(n, m))
+
+    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
+        M, A = self.blocks.get((0, 0)), self.blocks[1, 0]
+        order = sum(self.widths)
+        worthwhile = quick if M is not None else order > 1000
+        if order < _ELIMINATION_ORDER or not worthwhile:
+            return super().factor_square(jacobian, quick)
+        # Divided by its row and column scales, J is [M + D −Aᵀ; A Δ]. Eliminate x with W = M + D,
+        # and factor the complement Δ + AW⁻¹Aᵀ.
+        assert jacobian.shift is not None
+        n, ones = self.widths[0], jnp.ones_like(jacobian.left)
+        dtype = A.dtype if M is None else kernels.factor_dtype(M, quick)
+        # A variable on its bound has left = 0, and D would be infinite.
+        sizes = positive_or(self.sums(ones, jacobian.right, 1, axis=1), 1.0)
+        left = jnp.maximum(jacobian.left, epsilon(A) ** 0.75 * jacobian.shift / sizes)
+        d, delta = split(jacobian.shift / (left * jacobian.right), self.widths)
+        # Unit rows and a unit diagonal keep single-precision factors within range.
+        x_scale = 1 / jnp.sqrt(d if M is None else d + jnp.diagonal(M))
+        y_scale = jnp.sqrt(left[n:] * jacobian.right[n:])
+        scaled = (y_scale[:, None] * A * x_scale).astype(dtype)
+        if M is None:
+            upper, half = None, scaled.T
+        else:
+            upper = lapack.cholesky((x_scale[:, None] * add_diagonal(M, d) * x_scale).astype(dtype))
+            half = lapack.solve_triangular(upper, scaled.T, lower=False, transpose=True)
+        half = half.T
+        gram = half @ half.T
+        complement = add_diagonal(gram, (y_scale**2 * delta).astype(dtype))
+        complement_upper = lapack.forgiving_cholesky(complement, jnp.diagonal(gram))
+
+        def triangular(v: Array, transpose: bool) -> Array:
+            if upper is None:
+                return v
+            return lapack.solve_triangular(upper, v, lower=False, transpose=transpose)
+
+        def solve(rhs: Array) -> Array:
+            g = triangular((x_scale * rhs[:n] / left[:n]).astype(dtype), transpose=True)
+            h = (y_scale * rhs[n:] / left[n:]).astype(dtype)
+            dy = lapack.solve_cholesky(complement_upper, h - half @ g)
+            dx = triangular(g + dy @ half, transpose=False)
+            return jnp.concatenate([x_scale * dx, y_scale * dy]) / jacobian.right
+
+        return solve
+
+
+class RangeBlocks(Blocks):
+    """G′ = [0 0 −I; 0 P Aᵀ; I −A 0] in the unknowns (v, x, y), where v stands for Ax."""
+
+    @classmethod
+    def of(cls, P: AnyMatrix, A: AnyMatrix) -> "RangeBlocks":
+        m, n = A.shape
+        one = jnp.ones((), A.dtype)
+        blocks = {(0, 2): -one, (1, 1): P, (1, 2): A.T, (2, 0): one, (2, 1): -A}
+        return cls(blocks, heights=(m, n, m), widths=(m, n, m))
+
+    @property
+    def eliminated(self) -> int:
+        return self.widths[0] * (2 if self.blocks[1, 1].dtype == jnp.float64 else 1)
+
+    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
+        # The last rows give dv = A dx − Δ dy + F₃. The first, α dv − β dy = F₁, then become
+        # αA dx − γ dy = F₁ − αF₃ with γ = β + αΔ.
+        assert jacobian.shift is not None
+        P, A = self.blocks[1, 1], self.blocks[1, 2].T
+        alpha, x_shift, y_shift = split(jacobian.shift / jacobian.right, self.widths)
+        beta, x_rows, y_rows = split(jacobian.left, self.heights)
+        _, x_units, y_units = split(jacobian.right, self.widths)
+        delta = y_shift / y_rows
+        gamma = beta + alpha * delta
+        hessian = add_diagonal(P, x_shift / x_rows)
+        if quick and A.dtype == jnp.float64:
+            inner = _condensed(hessian, A, alpha, gamma, x_rows, x_units)
+        else:
+            top = x_rows[:, None] * jnp.hstack([hessian, A.T])
+            bottom = jnp.hstack([alpha[:, None] * A, jnp.diag(-gamma)])
+            units = jnp.concatenate([x_units, y_units])
+            in_units = kernels.general(jnp.vstack([top, bottom]) * units, quick)
+
+            def inner(rhs: Array) -> Array:
+                return units * in_units(rhs)
+
+        def solve(rhs: Array) -> Array:
+            f1, f2, f3 = split(rhs, self.heights)
+            f3 = f3 / y_rows
+            dx, dy = split(inner(jnp.concatenate([f2, f1 - alpha * f3])), self.widths[1:])
+            return jnp.concatenate([A @ dx - delta * dy + f3, dx, dy]) / jacobian.right
+
+        return solve
+
+
+def _condensed(
+    hessian: Array, A: Array, alpha: Array, gamma: Array, x_rows: Array, x_units: Array
+) -> Solve:
+    """Eliminate dy too, which leaves P + Aᵀ(α/γ)A of order n.
+
+    An active row has γ = 0. It gets a floor, so that repeated steps are those of the method of
+    multipliers; double precision has the digits to spare for that.
+    """
+    n = len(hessian)
+    gamma = jnp.maximum(gamma, 1e-7 * alpha * (A**2 @ (x_rows * x_units)))
+    gamma = jnp.where(gamma > 0, gamma, 1)
+    normal = hessian + (A.T * (alpha / gamma)) @ A
+    scale = 1 / jnp.sqrt(jnp.diagonal(normal))
+    reduced = kernels.positive_definite(scale[:, None] * normal * scale)
+
+    def solve(rhs: Array) -> Array:
+        pull = rhs[n:] / gamma
+        dx = scale * reduced(scale * (rhs[:n] / x_rows + pull @ A))
+        return jnp.concatenate([dx, alpha / gamma * (A @ dx) - pull])
+
+    return solve

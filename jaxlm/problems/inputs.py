@@ -1,0 +1,120 @@
+"""Checking the arguments of a problem, and bringing them to one shape and precision."""
+
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+
+from jaxlm.support.arrays import as_array
+from jaxlm.support.pytree import is_float, is_traced
+
+# Larger NumPy arrays stay on the host, from where `solve_batch` feeds them in slabs.
+HOST_BYTES = 2**27
+
+
+def as_tree(name: str, tree: Any) -> Any:
+    """Make arrays of the tables and the lists of numbers in a pytree, and leave the rest."""
+    if type(tree) is float or (isinstance(tree, jax.Array) and is_float(tree)):
+        return tree
+
+    def is_table(node: Any) -> bool:
+        if not isinstance(node, list) or not node:
+            return False
+        if all(isinstance(item, numbers.Number) for item in node):
+            return True
+        return all(is_table(row) and len(row) == len(node[0]) for row in node)
+
+    def read(leaf: Any) -> Any:
+        if scipy.sparse.issparse(leaf):
+            return BCOO.from_scipy_sparse(leaf)
+        if isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype):
+            return leaf  # A PRNG key.
+        is_data = isinstance(leaf, list | complex) or hasattr(leaf, "__array__")
+        return as_array(name, leaf) if is_data else leaf
+
+    return jax.tree.map(read, tree, is_leaf=is_table)
+
+
+def precision(*values: Any) -> np.dtype:
+    """The widest float dtype among the arrays, at least float32; JAX's default if there is none."""
+    kinds = {value.dtype for value in values if _has_precision(value)}
+    return jax.dtypes.canonicalize_dtype(_widest(frozenset(kinds)))
+
+
+def _has_precision(value: Any) -> bool:
+    return hasattr(value, "dtype") and not getattr(value, "weak_type", False)
+
+
+@functools.cache
+def _widest(dtypes: frozenset[Any]) -> type:
+    sizes = [dtype.itemsize for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    return np.float64 if max(sizes, default=8) > 4 else np.float32
+
+
+def require(name: str, array: Any, rank: int, holds: Callable[[Any], Any], expected: str) -> None:
+    """Raise if a concrete array breaks a rule in every instance. The others get a status."""
+    if isinstance(array, jax.core.Tracer) or array.size == 0:
+        return
+    array = np.asarray(array)
+    instances = array.reshape(-1, *array.shape[max(array.ndim - rank, 0) :])
+    if not holds(instances[0]).all() and not any(holds(other).all() for other in instances):
+        culprit = np.extract(~holds(instances[0]), instances[0])[0]
+        raise ValueError(f"{name} must be {expected}, but contains {culprit}")
+
+
+def require_finite(name: str, array: Any, rank: int) -> None:
+    require(name, array, rank, np.isfinite, "finite (no NaN or infinity)")
+
+
+def require_weights(name: str, array: Any, rank: int = 1) -> None:
+    require(name, array, rank, lambda w: (w >= 0) & (w < np.inf), "finite and non-negative")
+
+
+def require_bounds(lower: Any, upper: Any, rank: int = 1) -> None:
+    require("lower", lower, rank, lambda bound: bound < np.inf, "a number or -inf")
+    require("upper", upper, rank, lambda bound: bound > -np.inf, "a number or inf")
+    if is_traced((lower, upper)):
+        return
+    try:
+        width = np.asarray(upper, float) - np.asarray(lower, float)
+    except ValueError:
+        shapes = f"{lower.shape} and {upper.shape}"
+        raise ValueError(f"lower and upper must have matching shapes, but have {shapes}") from None
+    rule = "non-negative: the bounds need lower <= upper"
+    require("upper - lower", width, rank, lambda gap: gap >= 0, rule)
+
+
+def as_vector(name: str, array: Any, size: int, scalar: bool = False) -> Any:
+    """Give an array the shape (..., size). A column is a vector; a scalar may stand for one."""
+    if array.shape == (size, 1) and size != 1:
+        return array[:, 0]
+    if array.shape[-1:] == (size,) and array.shape != (0, 0):
+        return array
+    xp = np if isinstance(array, np.ndarray) else jnp
+    if array.size == 0 == size:
+        return xp.zeros(0, array.dtype)
+    if array.shape[-1:] in ((), (1,)) and (scalar or size == 1):
+        return xp.broadcast_to(array, (*array.shape[:-1], size))
+    either = "be a scalar or " if scalar else ""
+    raise ValueError(
+        f"{name} must {either}have shape ({size},), or (batch, {size}) for solve_batch, "
+        f"but has shape {array.shape}"
+    )
+
+
+def stored(array: Any, dtype: np.dtype) -> Any:
+    """The array as a problem keeps it: in its precision, and on the device unless it is huge."""
+    if isinstance(array, jax.Array) and array.dtype == dtype:
+        return array
+    if isinstance(array, np.ndarray) and array.nbytes > HOST_BYTES:
+        return array.astype(dtype, copy=False)
+    if is_traced(array):
+        return array.astype(dtype)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(np.array(array, dtype))

@@ -1,0 +1,54 @@
+"""The arguments of a solve, checked and reduced to arrays."""
+
+from typing import Any
+
+import jax
+
+from jaxlm.linalg.solvers.base import LinearSolver
+from jaxlm.methods.base import Method
+from jaxlm.problems.base import Problem, Variables
+from jaxlm.running.batch import Batch
+from jaxlm.support.pytree import Node, cast, replace, static
+from jaxlm.systems.system import System
+
+
+class Request(Node):
+    """What `solve` or `solve_batch` was asked to do, for one instance or a whole batch.
+
+    Attributes:
+        added_weight: An amount by which the problem's weights are raised.
+    """
+
+    problem: Problem
+    start: Variables
+    method: Method
+    linear_solver: LinearSolver
+    tol: Any
+    gradient_smoothing: Any
+    added_weight: Any
+    max_steps: int = static()
+    history: bool = static()
+    dtype: Any = static()
+
+    def system(self, problem: Problem) -> System:
+        system = problem.system()
+        if self.added_weight is None:
+            return system
+        return replace(
+            system, box=system.box._replace(weight=system.box.weight + self.added_weight)
+        )
+
+
+def footprint(request: Request) -> tuple[int, int]:
+    """The rows and columns of an instance's Jacobian, without the rows that a step eliminates."""
+    request = cast(request, request.dtype)
+    system = request.problem.system()
+    eliminated = 0 if system.matrix is None else system.matrix.eliminated
+    return system.rows - eliminated, system.size - eliminated
+
+
+def started_from(start: Variables, request: Request, batch: Batch) -> tuple[Request, Batch]:
+    """The request with a start for each instance."""
+    flags = jax.tree.unflatten(jax.tree.structure(request), batch.mapped)
+    flags = replace(flags, start=jax.tree.map(lambda _: True, start))
+    return replace(request, start=start), batch._replace(mapped=tuple(jax.tree.leaves(flags)))

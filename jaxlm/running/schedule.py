@@ -1,0 +1,105 @@
+"""Running a two-stage computation on one instance or many.
+
+The first stage is quick and runs on everything, a chunk at a time. The second is thorough and runs
+only on the instances that the first marks as pending. Outside `jit` it is not even compiled until
+one is. `vmap` of a single instance is turned into the same schedule.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlm.running.batch import Batch, chunk_size_for, in_chunk, on_all_cores, on_cpu
+from jaxlm.support.compiling import Jitted, at_top_level, jitted
+
+
+class Stages:
+    """`first(inputs)` gives (result, pending), and `second(inputs, result)` a better result.
+
+    `footprint(inputs)` is the shape of the matrix that an instance factors. `prelude(inputs,
+    batch)` may do work that a batch has in common, and returns both for the first stage to use.
+    `shortcut(inputs)` is a first stage that compiles sooner but may decline an instance, which it
+    says in a third result. It is tried outside `jit`.
+    """
+
+    def __init__(
+        self,
+        first: Callable[[Any], tuple[Any, Array]],
+        second: Callable[[Any, Any], Any],
+        footprint: Callable[[Any], tuple[int, int]],
+        prelude: Callable[[Any, Batch], tuple[Any, Batch]] = lambda *both: both,
+        shortcut: Callable[[Any], tuple[Any, Array, Array]] | None = None,
+    ) -> None:
+        self.first, self.second = Jitted(first), Jitted(second)
+        self.footprint, self.prelude = footprint, prelude
+        self.shortcut = shortcut and Jitted(shortcut)
+
+
+def run_one(stages: Stages, inputs: Any, chunk_size: int | None = None) -> Any:
+    if not at_top_level():
+        return _vmappable(stages, chunk_size)(inputs)
+    result, pending = _first_results(stages, lambda stage: stage.top_level(inputs))
+    return stages.second(inputs, result) if np.asarray(pending) else result
+
+
+def _first_results(stages: Stages, run: Callable[[Jitted], Any]) -> tuple[Any, Array]:
+    if stages.shortcut is not None and at_top_level():
+        result, pending, declined = run(stages.shortcut)
+        if not np.asarray(declined).any():
+            return result, pending
+    return run(stages.first)
+
+
+@functools.cache
+def _vmappable(stages: Stages, chunk_size: int | None) -> Callable[[Any], Any]:
+    @jax.custom_batching.custom_vmap
+    def one(inputs: Any) -> Any:
+        result, pending = stages.first(inputs)
+        return lax.cond(pending, stages.second, lambda _, result: result, inputs, result)
+
+    @one.def_vmap
+    def many(size: int, mapped: list[Any], inputs: Any) -> tuple[Any, Any]:
+        result = run_many(stages, inputs, Batch(tuple(jax.tree.leaves(mapped)), size, chunk_size))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return jax.jit(one)
+
+
+def run_many(stages: Stages, inputs: Any, batch: Batch) -> Any:
+    if batch.size == 0:
+        return jax.vmap(stages.first, [batch.axes(inputs)])(inputs)[0]
+    prepared = stages.prelude(inputs, batch)
+    result, pending = _first_results(
+        stages, lambda stage: on_all_cores(stage, stages.footprint, *prepared)
+    )
+    if not at_top_level() or np.any(np.asarray(pending)):
+        return _second_stage(stages, batch, inputs, result, pending)
+    return result
+
+
+@jitted(0, 1)
+def _second_stage(stages: Stages, batch: Batch, inputs: Any, result: Any, pending: Array) -> Any:
+    """The second stage on the pending instances."""
+    size = 1 if on_cpu() else min(chunk_size_for(stages.footprint, batch, inputs), batch.size, 256)
+    run = in_chunk(stages.second, [batch.axes(inputs), 0], size)
+
+    count = jnp.sum(pending, dtype=jnp.int32)
+    (queue,) = jnp.nonzero(pending, size=batch.size)
+
+    # Reading from `result` and writing to `improved` lets XLA update in place.
+    def improve(turn: Array, improved: Any) -> Any:
+        picks = queue[jnp.minimum(turn * size + jnp.arange(size), count - 1)]
+        old = jax.tree.map(lambda array: array[picks], result)
+        new = run(batch.take(inputs, lambda leaf: leaf[picks]), old)
+        return jax.tree.map(lambda array, rows: array.at[picks].set(rows), improved, new)
+
+    def improve_all() -> Any:
+        return lax.fori_loop(jnp.int32(0), (count + size - 1) // size, improve, result)
+
+    # A loop with no turns is not enough: XLA would hoist the work on shared data out of it.
+    return lax.cond(count > 0, improve_all, lambda: result)

@@ -1,0 +1,41 @@
+"""Reading an array as people have it: lists, integers, NumPy, pandas or SciPy."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+
+from jaxlm.support.pytree import is_float
+
+
+def as_array(name: str, value: Any) -> Any:
+    """A real JAX or NumPy array with the value's own shape and dtype."""
+    if isinstance(value, jax.Array) and is_float(value):
+        return value
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    elif isinstance(value, BCOO):
+        value = value.todense()
+    if not isinstance(value, jax.Array | np.ndarray) or isinstance(value, np.matrix):
+        value = _converted(name, value)
+    if value.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, but is complex ({value.dtype})")
+    if value.dtype.kind == "O":
+        return _converted(name, value.tolist(), float)
+    if value.dtype.kind not in "biu" and not is_float(value):
+        raise TypeError(f"{name} must hold real numbers, but has dtype {value.dtype}")
+    return value
+
+
+def _converted(name: str, value: Any, dtype: Any = None) -> Any:
+    if value is None:
+        raise TypeError(f"{name} must be an array of real numbers, but is None")
+    try:
+        return np.asarray(value, dtype)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None

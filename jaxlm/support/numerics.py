@@ -1,0 +1,73 @@
+"""Small array functions that are safe where the obvious ones are not."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def epsilon(array: Any) -> float:
+    """The spacing of floating-point numbers at 1 in the array's precision."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def largest(values: Array) -> Array:
+    """max |values|: infinite if any is NaN, and 0 if there are none.
+
+    XLA's `max` drops NaN on large CPU arrays, which would let a NaN instance pass as solved.
+    """
+    return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)), initial=0.0)
+
+
+def norm(values: Array) -> Array:
+    """The 2-norm of a vector."""
+    return jnp.sqrt(jnp.dot(values, values))
+
+
+def safe_norm(values: Array) -> Array:
+    """The 2-norm of a vector whose squares might underflow or overflow."""
+    scale = positive_or(largest(values), 1.0)
+    return scale * norm(values / scale)
+
+
+def power_of_two(values: Array) -> Array:
+    """The nearest power of two to each positive value. Scaling by it adds no rounding error."""
+    info = jnp.finfo(values.dtype)
+    bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{info.bits}"))
+    rounded = (bits + (1 << (info.nmant - 1))) & -(1 << info.nmant)
+    return lax.bitcast_convert_type(rounded, values.dtype)
+
+
+def safe_sqrt(values: Array) -> Array:
+    """√max(values, 0), with slope 0 at 0 instead of infinity. NaN stays NaN."""
+    zero = values <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, values)))
+
+
+def positive_or(values: Array, fallback: Array | float) -> Array:
+    """The values where they can serve as a scale, and the fallback elsewhere."""
+    return jnp.where((values > 0) & (values < jnp.inf), values, fallback)
+
+
+def rarely(needed: Array, improve: Callable[[T], T], value: T) -> T:
+    """improve(value) if it is needed, and otherwise the value.
+
+    Under `vmap` a `cond` would always run `improve`. This loop of at most one turn does so only if
+    some instance needs it. XLA may still hoist the work that does not depend on `value`.
+    """
+    return lax.while_loop(lambda s: s[1], lambda s: (improve(s[0]), ~s[1]), (value, needed))[0]
+
+
+def pad_to(values: Array, size: int, fill: float = 0.0) -> Array:
+    """A vector lengthened at its end."""
+    return jnp.pad(values, (0, size - values.size), constant_values=fill)
+
+
+def split(vector: Array, sizes: tuple[int, ...]) -> list[Array]:
+    """Cut a vector into consecutive parts."""
+    ends = itertools.accumulate(sizes)
+    return [vector[end - size : end] for size, end in zip(sizes, ends, strict=True)]

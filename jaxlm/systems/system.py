@@ -1,0 +1,93 @@
+"""The one form that every problem is brought to: a function G and bounds on its first unknowns.
+
+For a *paired* unknown, lowerᵢ ≤ xᵢ ≤ upperᵢ is complementary to Gᵢ(x):
+
+    Gᵢ(x) = wᵢ / (xᵢ − lowerᵢ) − wᵢ / (upperᵢ − xᵢ),   in the limit where wᵢ = 0.
+
+The remaining rows are equations Gᵢ(x) = 0.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linalg.structured.blocks import Blocks
+
+
+class Box(NamedTuple):
+    """Bounds and weights of the paired unknowns. Without bounds it is the orthant x ≥ 0."""
+
+    weight: Array
+    bounds: tuple[Array, Array] | None = None
+
+    @property
+    def size(self) -> int:
+        return self.weight.size
+
+    @property
+    def lower(self) -> Array:
+        return jnp.zeros_like(self.weight) if self.bounds is None else self.bounds[0]
+
+    @property
+    def upper(self) -> Array:
+        return jnp.full_like(self.weight, jnp.inf) if self.bounds is None else self.bounds[1]
+
+    def scaled(self, x_scale: Array, value_scale: Array) -> "Box":
+        """The same conditions on `x_scale * x` and `value_scale * G`."""
+        x_scale, value_scale = x_scale[: self.size], value_scale[: self.size]
+        bounds = self.bounds and (self.lower * x_scale, self.upper * x_scale)
+        return Box(self.weight * x_scale * value_scale, bounds)
+
+    def is_valid(self) -> Array:
+        ordered = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
+        return jnp.all(ordered & (self.weight >= 0) & (self.weight < jnp.inf))
+
+    def barrier(self, x: Array) -> Array:
+        """The G that paired unknowns ask for. With a weight, it is infinite at the bounds."""
+        below, above = jnp.maximum(x - self.lower, 0), jnp.maximum(self.upper - x, 0)
+        return jnp.where(self.weight > 0, self.weight / below - self.weight / above, 0)
+
+    def clip(self, x: Array, margin: Array | float = 0.0) -> Array:
+        """Move the paired entries of x inside the bounds by `margin`, or a quarter of the box."""
+        margin = jnp.minimum(margin, (self.upper - self.lower) / 4)
+        inside = jnp.clip(x[: self.size], self.lower + margin, self.upper - margin)
+        return x.at[: self.size].set(inside)
+
+
+@dataclass(frozen=True)
+class System:
+    """A problem as the solvers see it. It is built inside a trace and is not a pytree.
+
+    Attributes:
+        fn: G, from `size` unknowns to `rows` values.
+        box: Bounds and weights of the leading unknowns.
+        size: The number of unknowns.
+        rows: The length of G.
+        matrix: G's constant Jacobian, if G is affine.
+        aligned: Whether row i belongs to unknown i, so that G + δx is a milder problem.
+        convex: Whether these are the optimality conditions of a convex program.
+        least_squares: Whether to minimise ‖G‖ instead of finding a root.
+        report: Maps (x, G) to the pair that the user's own conditions are stated on.
+    """
+
+    fn: Callable[[Array], Array]
+    box: Box
+    size: int
+    rows: int
+    matrix: Blocks | None = None
+    aligned: bool = True
+    convex: bool = False
+    least_squares: bool = False
+    report: Callable[[Array, Array], tuple[Array, Array]] = lambda x, value: (x, value)
+
+    @property
+    def dtype(self) -> Any:
+        return self.box.weight.dtype
+
+    @property
+    def is_square(self) -> bool:
+        """Whether Newton's equations J d = −G make sense."""
+        return self.rows == self.size and not self.least_squares

@@ -1,0 +1,141 @@
+"""`Sparse` and `MatrixFree`: the same answers as `Dense`, at sizes that it cannot reach."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from samples import FAST, PAPER_METHODS, SAMPLES, slow_except
+
+import jaxlm
+from jaxlm import testproblems
+
+
+def detecting_solver():
+    pytest.importorskip("asdex", exc_type=ImportError)  # It can lag behind the newest JAX.
+    return jaxlm.Sparse()
+
+
+@pytest.fixture(params=[detecting_solver, jaxlm.MatrixFree], ids=["Sparse", "MatrixFree"])
+def solver(request):
+    return request.param()
+
+
+def tridiagonal(n):
+    return scipy.sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+
+
+def chain(x, load):
+    padded = jnp.pad(x, 1)
+    return 2.5 * x + x**3 - padded[:-2] - padded[2:] - load
+
+
+LOAD = np.sin(np.arange(30.0))
+
+
+@pytest.mark.parametrize("name", slow_except(testproblems.LUKSAN_SYSTEMS, "powell"))
+def test_luksan_problems_at_ten_thousand(name):
+    problem, start = testproblems.luksan_ncp(name, 10_000)
+    x = jaxlm.solve(problem, start, linear_solver=detecting_solver()).raise_for_status().x
+    assert np.abs(np.minimum(x, problem.fn(x))).max() <= 1e-8
+
+
+@pytest.mark.usefixtures("optimised")
+def test_obstacle_problem_with_both_bounds(solver):
+    n = 50
+    second = (
+        scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n)) * (n + 1) ** 2
+    )
+    laplacian, grid = scipy.sparse.kronsum(second, second).tocsr(), np.arange(1, n + 1) / (n + 1)
+    load = 40 * np.outer(np.sin(2 * np.pi * grid), np.ones(n)).ravel()
+    problem = jaxlm.MCP(lambda u, L: L @ u - load, -0.3, 0.4, (laplacian,))
+    u = np.asarray(jaxlm.solve(problem, np.zeros(n * n), linear_solver=solver).x)
+    assert np.abs(u - np.clip(u - (laplacian @ u - load), -0.3, 0.4)).max() <= 1e-8
+    assert np.isclose(u, -0.3).any() and np.isclose(u, 0.4).any()
+
+
+@pytest.mark.usefixtures("optimised")
+def test_large_sparse_matrices_are_never_made_dense():
+    n = 50_000  # Dense, this would take 20 GB.
+    M, q = tridiagonal(n), np.sin(np.arange(n) / 50)
+    x = np.asarray(jaxlm.solve(jaxlm.LCP(M, q)).x)
+    assert np.abs(np.minimum(x, M @ x + q)).max() <= 1e-8
+    np.testing.assert_allclose(
+        jaxlm.solve(jaxlm.QP(M, q, scipy.sparse.eye_array(n), 0, np.inf)).x, x, atol=1e-6
+    )
+
+
+def test_too_much_fill_points_to_matrix_free():
+    n = 30_000
+    M = scipy.sparse.lil_array(tridiagonal(n))
+    M[0, :], M[:, 0] = 1e-5, 1e-5
+    with pytest.raises(ValueError, match="MatrixFree"):
+        jaxlm.solve(jaxlm.LCP(M, -np.ones(n)))
+
+
+class TestAgainstDense:
+    @pytest.mark.parametrize("method", slow_except(PAPER_METHODS, jaxlm.SmoothingLM))
+    def test_methods(self, solver, method):
+        problem = jaxlm.NCP(chain, (LOAD,), w=0.01)
+        sol = jaxlm.solve(problem, np.ones(30), method=method(), linear_solver=solver)
+        np.testing.assert_allclose(sol.x * chain(sol.x, LOAD), 0.01, atol=1e-7)
+        assert sol.success
+
+    @pytest.mark.parametrize(
+        "kind", slow_except(["WLCP", "QP", "WCP", "LeastSquares"], "LeastSquares")
+    )
+    def test_problem_types_and_their_gradients(self, solver, kind):
+        sample = SAMPLES[kind]
+
+        def loss(second, solver):
+            problem = sample.build(sample.data[0], second, *sample.data[2:])
+            return jnp.sin(jaxlm.solve(problem, sample.x0, linear_solver=solver).x).sum()
+
+        ours, dense = (jax.value_and_grad(loss)(sample.data[1], s) for s in (solver, jaxlm.Dense()))
+        np.testing.assert_allclose(np.append(*ours), np.append(*dense), atol=1e-6)
+
+    @pytest.mark.slow
+    def test_vmap_and_both_modes(self, solver):
+        def x(load, solver):
+            problem = jaxlm.NCP(chain, (load,))
+            return jaxlm.solve(problem, np.ones(30), method=FAST, linear_solver=solver).x
+
+        loads = np.stack([LOAD, -LOAD]) + 0.1
+        expected = [jax.jacfwd(x)(load, None) for load in loads]
+        for jacobian in (jax.jacfwd, jax.jacrev):
+            found = jax.vmap(jacobian(x), (0, None))(loads, solver)
+            np.testing.assert_allclose(found, expected, atol=1e-6)
+
+    def test_given_patterns(self):
+        problem, matrix = jaxlm.Equations(chain, (LOAD,)), tridiagonal(30)
+        for pattern in (matrix, matrix.toarray() != 0, BCOO.from_scipy_sparse(matrix)):
+            x = jaxlm.solve(problem, np.ones(30), linear_solver=jaxlm.Sparse(pattern)).x
+            np.testing.assert_allclose(chain(x, LOAD), 0, atol=1e-8)
+        with pytest.raises(ValueError, match=r"pattern must have.*\(30, 30\)"):
+            jaxlm.solve(problem, np.ones(30), linear_solver=jaxlm.Sparse(tridiagonal(5)))
+
+    def test_gradient_in_the_entries_of_a_sparse_matrix(self):
+        matrix = BCOO.from_scipy_sparse(tridiagonal(30))
+
+        def loss(M, solver):
+            return jaxlm.solve(jaxlm.LCP(M, LOAD), linear_solver=solver).x.sum()
+
+        found = jax.grad(
+            lambda data: loss(BCOO((data, matrix.indices), shape=(30, 30)), jaxlm.Sparse())
+        )(matrix.data)
+        expected = jax.grad(loss)(matrix.todense(), None)[tuple(matrix.indices.T)]
+        np.testing.assert_allclose(found, expected, atol=1e-7)
+
+    def test_an_unconverged_inner_solve_is_not_passed_off_as_a_derivative(self):
+        matrix = tridiagonal(30).toarray()
+        inverse = np.linalg.inv(matrix)
+
+        def total(load, **options):
+            solver = jaxlm.MatrixFree(max_inner_steps=5, **options)
+            problem = jaxlm.Equations(lambda x, load: matrix @ x - load, (load,))
+            return jaxlm.solve(problem, inverse @ LOAD, linear_solver=solver).x.sum()
+
+        assert np.isnan(jax.grad(total)(LOAD)).all()
+        gradient = jax.grad(total)(LOAD, preconditioner=lambda v: inverse @ (inverse @ v))
+        np.testing.assert_allclose(gradient, inverse.sum(axis=0), atol=1e-7)
