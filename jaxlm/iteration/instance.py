@@ -9,7 +9,7 @@ from jaxlm.linalg.operators import Operator
 from jaxlm.linalg.solvers.base import LinearSolver
 from jaxlm.systems.system import System
 from jaxlm.systems.units import Units, units_at
-from jaxlm.verdict.base import Judge, JudgedPoint, default_tolerance
+from jaxlm.verdict.base import Effort, Judge, JudgedPoint, default_tolerance
 from jaxlm.verdict.minima import MinimumJudge
 from jaxlm.verdict.roots import RootJudge
 
@@ -21,6 +21,7 @@ class Instance:
     Attributes:
         guessed: Whether the start is only a default or a restart. It is then not examined for
             being a solution already, which would lengthen compilation.
+        in_lockstep: Whether many other instances wait for each step that this one takes.
     """
 
     system: System
@@ -30,6 +31,7 @@ class Instance:
     judge: Judge
     max_steps: Array | int
     guessed: bool = False
+    in_lockstep: bool = False
 
     @classmethod
     def of(
@@ -62,7 +64,7 @@ class Instance:
             return self.start_operator
         return self.linear_solver.linearize(self.system, x)
 
-    def reviewed(self, candidate: JudgedPoint, last: bool = True) -> JudgedPoint:
+    def reviewed(self, candidate: JudgedPoint, effort: Effort) -> JudgedPoint:
         """Pass a point that can get no further if it is as good as rounding allows."""
-        at_limit = self.judge.reviewed(candidate, self.linearize(candidate.x), last)
+        at_limit = self.judge.reviewed(candidate, self.linearize(candidate.x), effort)
         return candidate._replace(solved=candidate.solved | at_limit)

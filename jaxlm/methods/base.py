@@ -12,7 +12,7 @@ from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.support.parameters import Tunable
 from jaxlm.systems.system import System
-from jaxlm.verdict.base import JudgedPoint
+from jaxlm.verdict.base import Effort, JudgedPoint
 
 # The papers stop only at a solution. This ends a run that has plainly ceased to move.
 _PATIENCE = Patience(steps=50, gain=1 - 1e-6)
@@ -39,7 +39,7 @@ class Method(Tunable):
         self, instance: Instance, best: JudgedPoint, tally: Tally
     ) -> tuple[JudgedPoint, Tally]:
         """Go on with an instance that `run` left unsolved. By default, only review it."""
-        return instance.reviewed(best), tally
+        return instance.reviewed(best, Effort.NO_FALLBACKS), tally
 
 
 class PublishedMethod(Method):

@@ -35,11 +35,11 @@ def safe_norm(values: Array) -> Array:
 
 
 def power_of_two(values: Array) -> Array:
-    """The nearest power of two to each positive value. Scaling by it adds no rounding error."""
+    """The nearest power of two, by which scaling is exact; 1 for a value that is no scale."""
     info = jnp.finfo(values.dtype)
     bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{info.bits}"))
     rounded = (bits + (1 << (info.nmant - 1))) & -(1 << info.nmant)
-    return lax.bitcast_convert_type(rounded, values.dtype)
+    return positive_or(lax.bitcast_convert_type(rounded, values.dtype), 1.0)
 
 
 def safe_sqrt(values: Array) -> Array:

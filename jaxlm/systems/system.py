@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -82,6 +83,9 @@ class System:
     convex: bool = False
     least_squares: bool = False
     report: Callable[[Array, Array], tuple[Array, Array]] = lambda x, value: (x, value)
+
+    def __post_init__(self) -> None:
+        chex.assert_rank(self.box.weight, 1)
 
     @property
     def dtype(self) -> Any:

@@ -45,14 +45,15 @@ def is_well_scaled(operator: Operator, units: Units, *constants: Array) -> Array
     # A full column is √rows times as long as one with a single entry.
     spread = min(8 * units.rows.size**0.5, 8 * _NEAR)
     longest = largest(columns)
-    levels = jnp.stack([longest, *map(largest, constants)])
-    near = (levels == 0) | ((levels <= _NEAR) & (levels >= 1 / _NEAR))
-    return jnp.all(near) & jnp.all(columns * spread > longest)
+    suitable = jnp.all(columns * spread > longest)
+    for level in (longest, *map(largest, constants)):
+        suitable &= (level == 0) | ((level <= _NEAR) & (level >= 1 / _NEAR))
+    return suitable
 
 
 def rounded(sizes: Array) -> Array:
     """Sizes as powers of two, or as ones if all are near 1."""
-    sizes = power_of_two(positive_or(sizes, 1.0))
+    sizes = power_of_two(sizes)
     return jnp.where(jnp.all((sizes <= _NEAR) & (sizes >= 1 / _NEAR)), 1, sizes)
 
 
@@ -117,7 +118,7 @@ def units_at(system: System, x: Array, value: Array, operator: Operator) -> Unit
         rows = jnp.full_like(rows, positive_or(largest(rows), 1.0))
     moves = positive_or(reach(operator, rows, system.size), 0.0)
     if system.least_squares:
-        return Units(power_of_two(positive_or(jnp.abs(x), positive_or(moves, 1.0))), rows)
+        return Units(power_of_two(positive_or(jnp.abs(x), moves)), rows)
     widths = positive_or(pad_to(system.box.upper - system.box.lower, system.size), jnp.inf)
     unknowns = rounded(jnp.minimum(jnp.maximum(jnp.abs(x), moves), widths))
     return Units(unknowns, positive_or(rows, 1.0)).with_unit_rows(operator, positive_or(rows, 1.0))

@@ -1,5 +1,6 @@
 """What the judges of roots and of minimisers share."""
 
+import enum
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,6 +19,19 @@ FEW_ROUNDINGS, MANY_ROUNDINGS = 2, 16
 
 def default_tolerance(array: Array) -> float:
     return 1e-8 if array.dtype == jnp.float64 else 1e-4
+
+
+def far_factor(array: Array) -> float:
+    """A change by this factor, 5e4 in float64, is less than any run along an asymptote makes."""
+    return epsilon(array) ** -0.3
+
+
+class Effort(enum.Enum):
+    """What has been done for a point that is under review."""
+
+    MORE_TO_TRY = enum.auto()
+    ALL_TRIED = enum.auto()
+    NO_FALLBACKS = enum.auto()
 
 
 class JudgedPoint(NamedTuple):
@@ -63,10 +77,10 @@ class Judge:
         """The verdict on an iterate of an attempt that works in the given units."""
         raise NotImplementedError
 
-    def reviewed(self, candidate: JudgedPoint, operator: Operator, last: bool) -> Array:
+    def reviewed(self, candidate: JudgedPoint, operator: Operator, effort: Effort) -> Array:
         """Whether a point where progress has ended is as good as the arithmetic allows.
 
-        `last` says that nothing else will be tried.
+        The less that could be done for the point, the less is asked of its smallest rows.
         """
         raise NotImplementedError
 
@@ -74,9 +88,11 @@ class Judge:
         """Whether a failed solve has moved outwards, very far or to where G is nearly flat."""
         sizes, ones = self.start_sizes, jnp.ones_like(self.start_value)
         now, before = (op.sums(ones, sizes, 1, axis=0) for op in (operator, self.start_operator))
-        far = epsilon(x) ** -0.3
-        flattened = (jnp.abs(x) > jnp.abs(self.start)) & (now * far < before)
-        return jnp.any(flattened | (jnp.abs(x) > far * jnp.maximum(sizes, self.units.unknowns)))
+        flattened = (jnp.abs(x) > jnp.abs(self.start)) & (now * far_factor(x) < before)
+        return jnp.any(flattened) | self.is_far_out(x, jnp.maximum(sizes, self.units.unknowns))
+
+    def is_far_out(self, x: Array, sizes: Array) -> Array:
+        return jnp.any(jnp.abs(x) > far_factor(x) * sizes)
 
     @property
     def start_sizes(self) -> Array:

@@ -14,7 +14,14 @@ from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.support.numerics import epsilon, largest, norm, positive_or, safe_norm
 from jaxlm.support.pytree import select
 from jaxlm.systems.units import Units, reach
-from jaxlm.verdict.base import MANY_ROUNDINGS, Judge, JudgedPoint, default_tolerance
+from jaxlm.verdict.base import (
+    MANY_ROUNDINGS,
+    Effort,
+    Judge,
+    JudgedPoint,
+    default_tolerance,
+    far_factor,
+)
 from jaxlm.verdict.roots import RootJudge
 
 
@@ -50,9 +57,7 @@ class MinimumJudge(Judge):
         tidy_value = self.system.fn(tidy)
         tidy_cost = safe_norm(tidy_value)
         fits = tidy_cost <= epsilon(x) * safe_norm(self.terms(operator, jnp.abs(tidy)))
-        fits &= jnp.any(tidy != x) & jnp.all(
-            jnp.abs(tidy) <= self._usual_sizes() / epsilon(x) ** 0.3
-        )
+        fits &= jnp.any(tidy != x) & ~self.is_far_out(tidy, self._usual_sizes())
         fits &= jnp.all((tidy == 0) | ~self._restless(x, slopes, tol**0.75))
         return select(fits, JudgedPoint(tidy, tidy_value, tidy_cost, fits, tidy_cost), candidate)
 
@@ -83,12 +88,12 @@ class MinimumJudge(Judge):
 
     def _drifted(self, x: Array, slopes: _Slopes) -> Array:
         """The unknowns that have grown or shrunk by many orders of magnitude, and still matter."""
-        far, effects = epsilon(x) ** -0.3, slopes.columns * jnp.abs(x)
+        far, effects = far_factor(x), slopes.columns * jnp.abs(x)
         matters = effects > jnp.maximum(slopes.cost / far**0.5, slopes.rounding * far)
         shrunk = (jnp.abs(x) * far < jnp.abs(self.start)) & matters
         return shrunk | (jnp.abs(x) > far * self._usual_sizes())
 
-    def reviewed(self, candidate: JudgedPoint, operator: Operator, last: bool) -> Array:
+    def reviewed(self, candidate: JudgedPoint, operator: Operator, effort: Effort) -> Array:
         x, value = candidate.x, candidate.value
         cost, rounding, columns, shares = slopes = self._slopes(x, value, operator)
         tol = default_tolerance(x)
@@ -102,7 +107,7 @@ class MinimumJudge(Judge):
         doubtful = self._restless(x, slopes, tol**0.375) & ~idle
         is_minimum = self._rises_both_ways(x, slopes, jnp.all(flat), doubtful)
         is_minimum &= ~self._lost_in_valley(x, slopes, operator, at_start)
-        return is_minimum | RootJudge(**vars(self)).reviewed(candidate, operator, last)
+        return is_minimum | RootJudge(**vars(self)).reviewed(candidate, operator, effort)
 
     def _rises_both_ways(self, x: Array, slopes: _Slopes, hope: Array, doubtful: Array) -> Array:
         """Whether moving any doubtful unknown either way raises the cost, as no asymptote does."""

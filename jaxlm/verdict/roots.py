@@ -4,6 +4,8 @@ By default a point passes if it is an exact solution after each row has been cha
 terms that make it up, and each unknown by 1e-8 of itself. That holds in any units or in none.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +17,17 @@ from jaxlm.support.pytree import select
 from jaxlm.systems.system import System
 from jaxlm.systems.units import Units
 from jaxlm.verdict import probes
-from jaxlm.verdict.base import FEW_ROUNDINGS, MANY_ROUNDINGS, Judge, JudgedPoint, default_tolerance
+from jaxlm.verdict.base import (
+    FEW_ROUNDINGS,
+    MANY_ROUNDINGS,
+    Effort,
+    Judge,
+    JudgedPoint,
+    default_tolerance,
+)
+
+# ε to this power, 1e-6 in float64, is the most that is excused, as a share of the data's size.
+_CEILING_POWER = 0.375
 
 
 def violation(system: System, x: Array, value: Array, units: Units | None = None) -> Array:
@@ -54,10 +66,19 @@ class RootJudge(Judge):
             tidy = self.snapped(candidate.x, candidate.value, units)
             points = jnp.stack([candidate.x, tidy])
             values = jnp.stack([candidate.value, self.system.fn(tidy)])
-            passes = jax.vmap(lambda x, value: self._passes(x, value, operator))(points, values)
-            x, value = select(passes[1], (tidy, values[1]), (points[0], values[0]))
-            residual = violation(self.system, x, value)
-            return JudgedPoint(x, value, residual, jnp.any(passes), candidate.error)
+            met, empty, closed = jax.vmap(functools.partial(self._test, operator=operator))(
+                points, values
+            )
+            passes = jnp.all(met, axis=1) & closed
+            solved = jnp.any(passes)
+            if self.system.matrix is not None:
+                # A solution that decays to nothing meets its tail's rows at the snapped point, and
+                # the others as it is. A row that snapping empties but breaks is no part of a tail.
+                small = jnp.maximum(candidate.residual, candidate.error) <= default_tolerance(x)
+                solved |= jnp.all(met[1] | (met[0] & ~empty[1])) & closed[0] & small
+            chosen = select(passes[1], (tidy, values[1]), (points[0], values[0]))
+            residual = violation(self.system, *chosen)
+            return JudgedPoint(*chosen, residual, solved, candidate.error)
 
         candidate = self.measured(x, value, operator, units)
         if self.tol is not None:
@@ -65,11 +86,13 @@ class RootJudge(Judge):
         # The test costs several passes over G′, and most iterates are plainly far from passing.
         return rarely(candidate.error <= default_tolerance(x) ** 0.5, examined, candidate)
 
-    def _passes(self, x: Array, value: Array, operator: Operator) -> Array:
-        terms = self.terms(operator, jnp.abs(x)) + jnp.abs(value)
+    def _test(self, x: Array, value: Array, operator: Operator) -> tuple[Array, Array, Array]:
+        """Which rows are met, which have no unknown in them, and whether the gap is closed."""
+        products = self.terms(operator, jnp.abs(x))
+        terms = products + jnp.abs(value)
         slacks = self._slacks(x, terms, operator, FEW_ROUNDINGS)
         met = rows_met(self.system, x, value, *slacks) & ~self._faded(x, value, operator)
-        return jnp.all(met) & self._closes_gap(x, value, terms)
+        return met, products == 0, self._closes_gap(x, value, terms)
 
     def _slacks(
         self, x: Array, terms: Array, operator: Operator, roundings: int
@@ -96,7 +119,7 @@ class RootJudge(Judge):
         sizes = self.terms(operator, self.start_sizes)
         constants = positive_or(jnp.abs(self.start_value), 0.0)
         growth = jnp.maximum(largest(positive_or(constants / sizes, 0.0)), 1)
-        return epsilon(sizes) ** 0.375 * jnp.maximum(sizes * growth, constants)
+        return epsilon(sizes) ** _CEILING_POWER * jnp.maximum(sizes * growth, constants)
 
     def _faded(self, x: Array, value: Array, operator: Operator) -> Array:
         """The rows that have gone flat on the way out, and may be zero only by underflow."""
@@ -106,14 +129,14 @@ class RootJudge(Judge):
         outwards = jnp.any(jnp.abs(x) > jnp.abs(self.start))
         return (value == 0) & (now < epsilon(x) ** 0.75 * before) & outwards
 
-    def _closes_gap(self, x: Array, value: Array, terms: Array) -> Array | bool:
+    def _closes_gap(self, x: Array, value: Array, terms: Array) -> Array:
         """Whether a convex program's duality gap is small beside the terms of its objective.
 
         Large multipliers can turn residuals that are each within tolerance into a wrong objective.
         """
         system = self.system
         if not system.convex or self.tol is not None:
-            return True
+            return jnp.array(True)
         box, k = system.box, system.box.size
         x, value = system.report(x, value)
         bound = jnp.where(x[:k] - box.lower < box.upper - x[:k], box.lower, box.upper)
@@ -124,28 +147,42 @@ class RootJudge(Judge):
         rounding = MANY_ROUNDINGS * epsilon(x) * jnp.abs(x) * terms
         return jnp.abs(gap) <= jnp.sum(default_tolerance(x) * objective + rounding)
 
-    def reviewed(self, candidate: JudgedPoint, operator: Operator, last: bool) -> Array:
+    def reviewed(self, candidate: JudgedPoint, operator: Operator, effort: Effort) -> Array:
         system, x, value = self.system, candidate.x, candidate.value
-        terms = self.terms(operator, jnp.abs(x))
+        terms, ceiling = self.terms(operator, jnp.abs(x)), self._ceiling(operator)
         x_slack, slack = self._slacks(x, terms + jnp.abs(value), operator, MANY_ROUNDINGS)
-        # A linear solve spreads its rounding over all unknowns, so tiny rows are not exact.
+        # A linear solve spreads its errors over all unknowns, so the tiny rows in the tail of a
+        # decaying solution are only exact beside the largest row.
         sizes = self.terms(operator, self.units.unknowns)
         level = largest(positive_or(terms / sizes, 0.0))
-        spread = MANY_ROUNDINGS * epsilon(x) * level
+        x_slack = jnp.maximum(x_slack, self._shared_error(level, self.units.unknowns, effort))
+        slack = jnp.maximum(slack, jnp.minimum(self._shared_error(level, sizes, effort), ceiling))
+        met = rows_met(system, x, value, x_slack, slack)
         if system.matrix is not None:
-            if last and self.tol is None:
-                spread = epsilon(x) ** (2 / 3) * level
-            spread = jnp.minimum(spread, epsilon(x) ** 0.375)
-            x_slack = jnp.maximum(x_slack, spread * self.units.unknowns)
-            slack = jnp.maximum(slack, spread * sizes)
-            met = rows_met(system, x, value, x_slack, slack)
             return jnp.all(met) & self._closes_gap(x, value, terms)
 
-        tol, ceiling = default_tolerance(x), self._ceiling(operator)
-        x_slack = jnp.maximum(x_slack, jnp.minimum(spread * self.units.unknowns, tol))
-        slack = jnp.maximum(slack, jnp.minimum(spread * sizes, jnp.minimum(ceiling, tol)))
-        met, faded = rows_met(system, x, value, x_slack, slack), self._faded(x, value, operator)
+        faded = self._faded(x, value, operator)
         noise = probes.is_rounding_error(system, x, value, operator, ~met | faded)
-        excused = jnp.where(noise, jnp.maximum(ceiling, tol), slack)
+        # A start that is itself a solution shows no size of the data, and makes the ceiling tiny.
+        least = jnp.where(self.is_far_out(x, self.start_sizes), 0, default_tolerance(x))
+        excused = jnp.where(noise, jnp.maximum(ceiling, least), slack)
         met = rows_met(system, x, value, x_slack, excused)
         return jnp.all(met) & probes.reaches_zero(system, self.start, x, faded & ~noise)
+
+    def _shared_error(self, level: Array, sizes: Array, effort: Effort) -> Array:
+        """The error allowed in quantities of these sizes, if the largest has reached `level`."""
+        eps, tol, affine = epsilon(level), default_tolerance(level), self.system.matrix is not None
+        rounding, last_resort = MANY_ROUNDINGS * eps, eps ** (2 / 3)
+        # The first share of the size is always allowed, and the second only up to the tolerance.
+        always, within_tol = (rounding, last_resort) if affine else (0.0, rounding)
+        if self.tol is not None:
+            within_tol = 0.0
+        elif effort == Effort.NO_FALLBACKS:
+            within_tol = tol
+        elif effort == Effort.ALL_TRIED and affine:
+            always = last_resort
+
+        def error(share: float) -> Array:
+            return jnp.minimum(share * level, eps**_CEILING_POWER) * sizes
+
+        return jnp.maximum(error(always), jnp.minimum(error(within_tol), tol))

@@ -19,6 +19,8 @@ from jaxlm.verdict.base import JudgedPoint
 
 # The fast attempt gives up early, because a slow instance holds up the others in its chunk.
 _NEWTON_PATIENCE = Patience(steps=10, gain=0.9, limit=100)
+# An accelerator's chunk is most of the batch, so a straggler is left to the fallbacks sooner still.
+_HURRIED_PATIENCE = Patience(steps=4, gain=0.9, limit=100)
 # A fit's cost levels off above zero, so there any real decrease counts as progress.
 _DAMPED_PATIENCE = Patience(steps=10, gain=1 - 1e-6, limit=200)
 
@@ -59,7 +61,8 @@ class Auto(Method):
     ) -> tuple[JudgedPoint, Tally]:
         equations = Reformulated(instance.system, SmoothedMin(), instance.units)
         stepper: Stepper = Newton(instance.judge.tol, quick=True)
-        patience = _NEWTON_PATIENCE
+        hurried = instance.in_lockstep and self.fallbacks
+        patience = _HURRIED_PATIENCE if hurried else _NEWTON_PATIENCE
         if not instance.system.is_square:
             stepper, patience = Damped(quick=True), _DAMPED_PATIENCE
         best, _, tally = iterate(stepper, equations, instance, instance.start, tally, patience)

@@ -22,7 +22,7 @@ from jaxlm.support.numerics import epsilon, positive_or
 from jaxlm.support.pytree import cast, replace, select
 from jaxlm.systems.system import System
 from jaxlm.systems.units import units_at
-from jaxlm.verdict.base import JudgedPoint
+from jaxlm.verdict.base import Effort, JudgedPoint
 from jaxlm.verdict.roots import violation
 
 # How far inside its bounds a fresh start lies, in units: well inside for the interior path.
@@ -67,7 +67,9 @@ def fall_back(instance: Instance, best: JudgedPoint, tally: Tally) -> tuple[Judg
     end = lax.while_loop(unfinished, try_next, _Progress(jnp.int32(0), best, best.x, tally))
     # A function's root was reviewed after its attempt, and has no last resort.
     reviewed_enough = system.matrix is None and not system.least_squares
-    return (end.best if reviewed_enough else instance.reviewed(end.best)), end.tally
+    return (
+        end.best if reviewed_enough else instance.reviewed(end.best, Effort.ALL_TRIED)
+    ), end.tally
 
 
 def _stepper(kind: Kind, attempt: Attempt, instance: Instance) -> Stepper:
@@ -139,7 +141,7 @@ def _better(instance: Instance, progress: _Progress, new: JudgedPoint) -> Judged
     """The better of the best point so far and an attempt's result."""
     old = progress.best
     if not instance.system.least_squares:
-        new = instance.reviewed(new, last=False)
+        new = instance.reviewed(new, Effort.MORE_TO_TRY)
         if instance.judge.tol is None:  # Each attempt measures its error in its own units.
             new = new._replace(error=violation(instance.system, new.x, new.value, instance.units))
         return select(new.solved | (new.error < old.error), new, old)

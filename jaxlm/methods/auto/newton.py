@@ -32,10 +32,14 @@ _STEPS_IF_SMALL, _STEPS_IF_LARGE, _SMALL_ORDER = 6, 12, 40
 _LEEWAY = 3.0
 # A rejected step is cut by this factor. One cut to below the shortest length is no descent at all.
 _SHORTENING, _SHORTEST = 3, 1e-3
+# That does not hold while a step raises ‖F‖ by this factor: from a start of the wrong magnitude, a
+# nonlinear G can be overshot by any amount.
+_OVERSHOOT = 1.01
 # μ over the mean square of the pairs' residuals. A box has two kinks, and needs more.
 _SOFTNESS, _SOFTNESS_IN_A_BOX = 4, 8
 # μ grows by this factor in each iteration that fails to beat the least ‖F‖ by the gain. That
-# breaks the cycles between active sets which the leeway allows.
+# breaks the cycles between active sets which the leeway allows. Only an affine G cycles exactly:
+# any other needs such iterations to cross its curvature, and is hindered by a larger μ.
 _WIDENING, _GAIN = 3, 0.9
 # δ over ‖F‖: enough to make a singular matrix regular, and too little to slow the steps.
 _PROXIMAL = 1e-4
@@ -83,8 +87,10 @@ class Newton:
         end = self._repeated(own, point, solve)
         new = end.point if own is equations else equations.point(end.point.z, end.point.value)
 
-        widening = jnp.where(new.norm < _GAIN * memory.least_norm, 1, _WIDENING * memory.widening)
-        memory = _Memory(jnp.minimum(new.norm, memory.least_norm), widening)
+        if equations.system.matrix is not None:
+            gained = new.norm < _GAIN * memory.least_norm
+            widening = jnp.where(gained, 1, _WIDENING * memory.widening)
+            memory = _Memory(jnp.minimum(new.norm, memory.least_norm), widening)
         return Step(new, memory, end.evaluations, stalled=end.taken == 0)
 
     def _repeated(self, equations: Reformulated, point: Point, solve: Solve) -> _Repeats:
@@ -108,7 +114,8 @@ class Newton:
             # Jacobian could then lead to a distant root.
             goes_on = first & (~accepted | (system.matrix is not None))
             fading = ~goes_on & ~(ratio < _WORTHWHILE)
-            done = (accepted & enough) | fading | (length < _SHORTEST)
+            overshot = ratio > _OVERSHOOT if system.matrix is None else False
+            done = (accepted & enough) | fading | ((length < _SHORTEST) & jnp.logical_not(overshot))
             point = select(accepted, trial, old.point)
             return _Repeats(point, length, taken, old.evaluations + 1, done)
 
