@@ -14,6 +14,9 @@ os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 # Nearly all of the tests' time goes on compiling tiny problems.
 jax.config.update("jax_disable_most_optimizations", True)
+# The strictest settings that a user's program may have.
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -16,7 +16,7 @@ from jaxlm.methods.base import Method
 from jaxlm.problems.base import Problem
 from jaxlm.problems.functions import SHARED_ADVICE
 from jaxlm.running.batch import Batch
-from jaxlm.running.devices import Solver, solve_in_slabs, solve_on_mesh
+from jaxlm.running.devices import solve_in_slabs, solve_on_mesh, solve_where_placed
 from jaxlm.running.request import Request
 from jaxlm.solution import FLOAT32_ADVICE, Solution
 from jaxlm.support.parameters import Interval, Number, checked_count, checked_number
@@ -75,7 +75,7 @@ def solve(
                 f"solve takes one instance, but {_describe(request, lengths)}. Use solve_batch."
             )
         request = jax.tree.unflatten(structure, leaves)
-    return differentiable_solve(None, request)
+    return solve_where_placed(differentiable_solve, None, request)
 
 
 def solve_batch(
@@ -138,9 +138,9 @@ def solve_batch(
         raise ValueError(f"The batch axes must agree, but {_describe(request, lengths)}.{advice}")
 
     batch = Batch(tuple(length is not None for length in lengths), sizes.pop(), chunk_size)
-    run: Solver = differentiable_solve
+    run = functools.partial(solve_where_placed, differentiable_solve)
     if mesh is not None:
-        run = functools.partial(solve_on_mesh, run, mesh)
+        run = functools.partial(solve_on_mesh, differentiable_solve, mesh)
     return solve_in_slabs(run, batch, jax.tree.unflatten(structure, leaves), progress)
 
 
@@ -175,8 +175,8 @@ def _make_request(
     linear_solver, sparse = linear_solver.prepare(problem)
     if sparse is not problem:
         problem, start, ranks, _ = sparse.prepare(x0, batch)
-    settings = method, linear_solver, tol, smoothing, None
-    request = Request(problem, start, *settings, steps, bool(history), dtype)
+    settings = method, linear_solver, tol, smoothing, None, np.int32(min(steps, 2**31 - 1))
+    request = Request(problem, start, *settings, steps + 1 if history else None, dtype)
     return request, ranks + [0] * len(jax.tree.leaves(settings))
 
 

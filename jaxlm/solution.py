@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlm.support.pytree import Node, is_traced, static
+from jaxlm.support.pytree import Node, exportable, is_traced, static
 
 
 class Status(enum.IntEnum):
@@ -67,6 +67,7 @@ class SolveError(RuntimeError):
     """Raised by `Solution.raise_for_status` when an instance is not solved."""
 
 
+@exportable
 class Stats(NamedTuple):
     """The work of a solve: function evaluations, Jacobians and factorisations."""
 
@@ -75,18 +76,21 @@ class Stats(NamedTuple):
     factorisations: Array
 
 
+@exportable
 class History(NamedTuple):
     """`norm[k]` is the 2-norm of the method's own system after k steps, and NaN past the end."""
 
     norm: Array
 
 
+@exportable
 class Diagnosis(NamedTuple):
     """What `Solution.message` knows about a failure beyond its status."""
 
     running_away: Array
 
 
+@exportable
 class Solution(Node):
     """The best point found, and the verdict on it. In a batch every array has a leading axis.
 
@@ -163,6 +167,7 @@ class Solution(Node):
         return summary if self.success else f"{summary}\n{self.message}"
 
 
+@exportable
 class MarketSolution(Solution):
     """The solution of a `FisherMarket`."""
 

@@ -1,5 +1,6 @@
 """A small instance of every problem type, with its conditions written out again in NumPy."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import pytest
 import jaxlm
 from jaxlm import testproblems
 
+FIRST = np.array([True, False, False])
 FAST = jaxlm.Auto(fallbacks=False)
 PAPER_METHODS = [
     jaxlm.TrustRegionLM,
@@ -127,7 +129,7 @@ def _samples():
     C = np.array([[1.0, 1.0, 1.0], [1.0, -1.0, 0.0], [0.0, 0.5, 1.0], [1.0, 0.0, 0.0]])
 
     def partly_weighted(kind):
-        return lambda *data: kind(*data[:-1], w=data[-1] * np.float32([1, 0, 0]))
+        return lambda *data: kind(*data[:-1], w=jnp.where(FIRST, data[-1], 0))
 
     return {
         "WLCP": Sample(
@@ -159,7 +161,7 @@ def _samples():
             market_violation,
         ),
         "NCP": Sample(
-            lambda M, q, w: jaxlm.NCP(tilt, (M, q), w * np.float32([1, 0, 0])),
+            lambda M, q, w: jaxlm.NCP(tilt, (M, q), jnp.where(FIRST, w, 0)),
             (M, q, w),
             ones,
             lambda p, sol: worst(pair_gap(sol.x, tilt(np.asarray(sol.x), *p.args, np), p.w)),
@@ -195,3 +197,18 @@ def _samples():
 
 
 SAMPLES = _samples()
+
+
+@contextlib.contextmanager
+def no_compilation():
+    events = []
+
+    def listen(event, duration, **_):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not [event for event in events if event.endswith("backend_compile_duration")]

@@ -19,7 +19,7 @@ from jaxlm.derivatives.sealing import sealed_call
 from jaxlm.derivatives.tangent import TANGENT, Linearised
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
-from jaxlm.running.batch import Batch
+from jaxlm.running.batch import Batch, in_chunks
 from jaxlm.running.request import Request, started_from
 from jaxlm.running.schedule import run_many, run_one
 from jaxlm.running.stages import SOLVE
@@ -27,6 +27,7 @@ from jaxlm.solution import Solution
 from jaxlm.support.compiling import at_top_level, jitted
 from jaxlm.support.pytree import cast, is_float, replace
 from jaxlm.systems.system import System
+from jaxlm.systems.units import Units
 
 
 def differentiable_solve(batch: Batch | None, request: Request) -> Solution:
@@ -86,7 +87,14 @@ def _tangents(
         return _tangent(None, request, moving, *point)
     moving_axes = {i: 0 if batch.mapped[i] else None for i in moving}
     one = functools.partial(_tangent, batch.chunk_size)
-    return jax.vmap(one, (batch.axes(request), moving_axes, 0, 0))(request, moving, *point)
+    inputs: Any = request, moving, *point
+    axes = batch.axes(request), moving_axes, 0, 0
+    if not request.problem.calls_lapack() or batch.size == 0:
+        return jax.vmap(one, axes)(*inputs)
+    # Under `vmap` the function's own LAPACK calls could deadlock, so instances take turns.
+    mapped = *batch.mapped, *(batch.mapped[i] for i in sorted(moving))
+    mapped += (True,) * len(jax.tree.leaves(point))
+    return in_chunks(lambda inputs: one(*inputs), inputs, Batch(mapped, batch.size, 1))
 
 
 def _tangent(
@@ -102,9 +110,8 @@ def _tangent(
     data = {i: leaves[i] for i in moving}
 
     def problem_with(data: dict[int, Array]) -> Problem:
-        return _guarded(
-            jax.tree.unflatten(structure, [data.get(i, a) for i, a in enumerate(leaves)]), solved
-        )
+        guarded = {i: _guarded(request.problem, leaf, solved) for i, leaf in data.items()}
+        return jax.tree.unflatten(structure, [guarded.get(i, a) for i, a in enumerate(leaves)])
 
     def system_with(data: dict[int, Array]) -> System:
         system = request.system(problem_with(data))
@@ -112,7 +119,9 @@ def _tangent(
 
     x = problem_with(data).pack(point, jnp.ones(system_with(data).size, request.dtype))
     x = jnp.where(solved, x, 0)
-    frozen = _linearised(*lax.stop_gradient((request, x, solved)))
+    at_rest: tuple[Request, Array, Array] = lax.stop_gradient((request, x, solved))
+    units, kinks = sealed_call(_units_and_kinks, at_rest)
+    frozen = Linearised(*at_rest, units, kinks, transpose=False)
 
     def residual(z: Array, data: dict[int, Array]) -> Array:
         return conditions(system_with(data), frozen.units, frozen.kinks).evaluate(z).residual
@@ -137,24 +146,21 @@ def _tangent(
     return jax.jvp(variables, (x, data), (dx, moving))[1]
 
 
-def _linearised(request: Request, x: Array, solved: Array) -> Linearised:
+@jitted()
+def _units_and_kinks(inputs: tuple[Request, Array, Array]) -> tuple[Units, Array]:
+    request, x, solved = inputs
     system = request.system(request.problem)
     value, operator = system.fn(x), request.linear_solver.linearize(system, x)
     units = request.problem.units() or units_at_solution(system, x, value, operator)
     units = jax.tree.map(lambda sizes: jnp.where(solved, sizes, 1), units)
-    kinks = find_kinks(system, x, value, operator, units)
-    return Linearised(request, x, units, kinks, solved, transpose=False)
+    return units, find_kinks(system, x, value, operator, units)
 
 
-def _guarded(problem: Problem, solved: Array) -> Problem:
+def _guarded(problem: Problem, leaf: Array, solved: Array) -> Array:
     """Cut a failed instance off from the data by selection, which no NaN survives.
 
     Matrices are exempt, to keep a shared one's gradient a single product. They only ever multiply
     z, which is zero for such an instance.
     """
-
-    def guard(leaf: Array) -> Array:
-        exempt = not is_float(leaf) or (isinstance(problem, MatrixProblem) and leaf.ndim == 2)
-        return leaf if exempt else jnp.where(solved, leaf, lax.stop_gradient(leaf))
-
-    return jax.tree.map(guard, problem)
+    exempt = not is_float(leaf) or (isinstance(problem, MatrixProblem) and leaf.ndim == 2)
+    return leaf if exempt else jnp.where(solved, leaf, lax.stop_gradient(leaf))

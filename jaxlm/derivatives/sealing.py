@@ -12,6 +12,8 @@ import jax
 import jax.extend.core
 from jax.interpreters import ad, batching, mlir
 
+from jaxlm.support import meshes
+
 _call = jax.extend.core.Primitive("jaxlm_sealed_call")
 _call.multiple_results = True
 
@@ -51,7 +53,12 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, fn: _Flat) -> Any:
 
 
 def _batched(arrays: Sequence[Any], axes: Sequence[int | None], *, fn: _Flat) -> Any:
-    results = _call.bind(*arrays, fn=jax.vmap(fn, tuple(axes)))
+    results = _call.bind(*meshes.replicated(arrays), fn=jax.vmap(fn, tuple(axes)))
+    # JAX cannot map a loop over a sharded axis, so the results are only sharded afterwards.
+    for array, axis in zip(arrays, axes, strict=True):
+        if axis is not None and (spec := meshes.spec_of(array)) and spec[axis]:
+            results = [meshes.resharded(result, jax.P(spec[axis]), array) for result in results]
+            break
     return results, [0] * len(results)
 
 

@@ -21,15 +21,19 @@ class Linearised(Node):
 
     request: Request
     x: Array
+    solved: Array
     units: Units
     kinks: Array
-    solved: Array
     transpose: bool = static()
 
     @property
+    def is_square(self) -> bool:
+        return self.request.problem.system().is_square
+
+    @property
     def linear_solver(self) -> LinearSolver:
-        square = self.request.problem.system().is_square
-        return self.request.linear_solver if square else self.request.linear_solver.for_gradient()
+        solver = self.request.linear_solver
+        return solver if self.is_square else solver.for_gradient()
 
     def at_solution(self) -> tuple[Reformulated, Jacobian]:
         equations = conditions(self.request.system(self.request.problem), self.units, self.kinks)
@@ -70,11 +74,16 @@ def _solve_regular(inputs: tuple[Linearised, Array]) -> tuple[Array, Array]:
     system, eps, scale = equations.system, epsilon(rhs), positive_or(largest(rhs), 1.0)
     regularised = system.size if system.convex else system.box.size
     nudge = pad_to(jnp.full(regularised, eps**0.75, rhs.dtype), system.size)
-    solve = jacobian.shifted(nudge).factor_square(quick=linearised.linear_solver.is_direct)
+    solve = jacobian.shifted(nudge).factor_square(
+        quick=linearised.is_square and linearised.linear_solver.is_direct
+    )
     v, rest = linearised.refined(jacobian, solve, rhs / scale, most=12)
-    # A huge solution is the mark of a singular matrix that rounding made regular.
-    growth = norm(v) / norm(rhs / scale)
-    accurate = (norm(rest) <= eps**0.6 * norm(rhs / scale)) & ~(growth > eps**-0.6)
+    # A huge solution is the mark of a singular matrix that rounding made regular. A fit's matrix
+    # has the square of its Jacobian's condition number, and is given more room.
+    growth, error = norm(v) / norm(rhs / scale), norm(rest) / norm(rhs / scale)
+    accurate = (error <= eps**0.6) & ~(growth > eps**-0.6)
+    if not linearised.is_square:
+        accurate |= (error <= 100 * eps * growth) & (growth <= eps**-0.85)
     return v * scale, linearised.solved & ~accurate & (largest(rhs) < jnp.inf)
 
 

@@ -86,6 +86,14 @@ class Problem(Node):
         """Whether the data, not the start, are to blame if G is not finite there."""
         return jnp.array(True)
 
+    def calls_lapack(self) -> bool:
+        """Whether evaluating G factors a matrix."""
+        return False
+
+    def is_tied_to_mesh(self) -> bool:
+        """Whether G closes over an array on a mesh, and so cannot run inside a `shard_map`."""
+        return False
+
     def solution(self, *fields: Any) -> Solution:
         return Solution(*fields)
 

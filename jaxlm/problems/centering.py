@@ -12,11 +12,12 @@ from jaxlm.problems.base import Problem, Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.problems.programs import Program, warn_if_triangular
 from jaxlm.problems.wlcp import WLCP
-from jaxlm.support.pytree import assign
+from jaxlm.support.pytree import assign, exportable
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
 
 
+@exportable
 class CenteringQP(MatrixProblem):
     """Minimise ½xᵀMx + fᵀx − Σ wᵢ log xᵢ subject to Ax = b and x ≥ 0.
 

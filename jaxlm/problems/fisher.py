@@ -15,11 +15,12 @@ from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.solution import MarketSolution, Solution
 from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import positive_or, power_of_two
-from jaxlm.support.pytree import assign
+from jaxlm.support.pytree import assign, exportable
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
 
 
+@exportable
 class FisherMarket(MatrixProblem):
     """Find prices at which every buyer spends a budget on best-value goods, and all goods sell.
 

@@ -13,8 +13,9 @@ from jax.experimental.sparse import BCOO
 from jaxlm.linalg.coordinates import Pattern
 from jaxlm.problems import inputs
 from jaxlm.problems.base import Prepared, Problem, Variables
-from jaxlm.problems.detection import detect_pattern
-from jaxlm.problems.tracing import ArraySpec, Layout, Signature, trace
+from jaxlm.problems.tracing.detection import detect_pattern
+from jaxlm.problems.tracing.signature import ArraySpec, Layout, Signature
+from jaxlm.problems.tracing.traced import trace
 from jaxlm.solution import Solution
 from jaxlm.support.arrays import as_array
 from jaxlm.support.pytree import Node, assign, is_float, replace, static
@@ -153,8 +154,17 @@ class FunctionProblem(Problem):
         return replace(self, fn=fn, args=captured + arrays, **fields), ranks + [1] * len(fields)
 
     def has_nan_data(self) -> Array:
-        found = [jnp.any(jnp.isnan(array)) for array in self.args if is_float(array)]
+        # A NaN that is written into fn marks the edge of its domain, and is no fault of the data.
+        written = self.fn.captures - 1 if self.fn.numbers else None
+        data = [array for i, array in enumerate(self.args) if is_float(array) and i != written]
+        found = [jnp.any(jnp.isnan(array)) for array in data]
         return jnp.any(jnp.array(found, bool))
+
+    def calls_lapack(self) -> bool:
+        return self.fn.calls_lapack
+
+    def is_tied_to_mesh(self) -> bool:
+        return self.fn.names_mesh
 
     def evaluate(self, unknowns: Array) -> Array:
         return self.fn(unknowns, self.args)
@@ -205,4 +215,5 @@ def _flatten_args(args: Any) -> tuple[list[Any], Any, list[bool]]:
 
 def _spec(leaf: Any, dtype: np.dtype, mapped: bool) -> ArraySpec:
     own = dtype if is_float(leaf) else getattr(leaf, "dtype", type(leaf))
-    return ArraySpec(getattr(leaf, "shape", ())[mapped:], jax.dtypes.canonicalize_dtype(own, True))
+    own = jax.dtypes.canonicalize_dtype(own, True)
+    return ArraySpec(getattr(leaf, "shape", ())[mapped:], own, weak_type=type(leaf) is int)

@@ -9,11 +9,12 @@ from jaxlm.linalg.coordinates import Pattern
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.problems.base import Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
-from jaxlm.support.pytree import assign
+from jaxlm.support.pytree import assign, exportable
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units, equilibrated, is_well_scaled, levelled, typical
 
 
+@exportable
 class LCP(MatrixProblem):
     """Find x, s ≥ 0 with s = Mx + q and x∘s = w.
 

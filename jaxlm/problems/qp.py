@@ -11,11 +11,12 @@ from jaxlm.problems.inputs import require_bounds
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.problems.programs import Program, warn_if_triangular
 from jaxlm.support.numerics import power_of_two, split
-from jaxlm.support.pytree import assign
+from jaxlm.support.pytree import assign, exportable
 from jaxlm.systems.system import System
 from jaxlm.systems.units import Units
 
 
+@exportable
 class QP(MatrixProblem):
     """Minimise ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper.
 

@@ -11,7 +11,7 @@ from jaxlm.linalg.coordinates import Pattern
 from jaxlm.problems import inputs
 from jaxlm.problems.base import Prepared, Variables, start_variables, start_vectors
 from jaxlm.problems.functions import FunctionProblem, entry_vector
-from jaxlm.problems.tracing import Layout
+from jaxlm.problems.tracing.signature import Layout
 from jaxlm.problems.wlcp import pack_with_slack
 from jaxlm.support.arrays import as_array
 from jaxlm.support.parameters import checked_count

@@ -10,11 +10,12 @@ from jaxlm.linalg.structured.slack import SlackBlocks
 from jaxlm.problems.base import Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.support.numerics import positive_or, split
-from jaxlm.support.pytree import assign
+from jaxlm.support.pytree import assign, exportable
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units, equilibrated, is_well_scaled, levelled, typical
 
 
+@exportable
 class WLCP(MatrixProblem):
     """Find x, s ≥ 0 and y with Px + Qs + Ry = a and x∘s = w.
 

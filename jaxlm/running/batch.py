@@ -1,8 +1,7 @@
-"""Mapping a function over a batch, a chunk at a time and on all of a CPU's cores."""
+"""Mapping a function over a batch, a chunk at a time."""
 
-import os
+import itertools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -11,27 +10,60 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlm.linalg.kernels import tiny
-from jaxlm.support.compiling import Jitted, at_top_level, jitted
+from jaxlm.support import meshes
+from jaxlm.support.compiling import jitted
 
 # Matrix entries in a chunk: what stays in a CPU's cache, and what suits an accelerator's memory.
 _CPU_CHUNK_ENTRIES, _ACCELERATOR_CHUNK_ENTRIES = 20_000, 2**26
 _CPU_MAX_CHUNK = 128
-# Instances with more data than this keep all cores busy through BLAS.
-_THREADED_INSTANCE_BYTES = 2**21
+
+
+class Footprint(NamedTuple):
+    """What decides how many instances run side by side.
+
+    Attributes:
+        rows, columns: The shape of the matrix that an instance factors.
+        calls_lapack: Whether the user's function factors matrices too. On a CPU, batched LAPACK
+            calls wait on XLA's thread pool from inside it, and two of them can deadlock.
+    """
+
+    rows: int
+    columns: int
+    calls_lapack: bool
 
 
 class Batch(NamedTuple):
-    """Which leaves of the inputs have a leading axis, how long it is, and the chunk size if set."""
+    """How a batch is laid out, and how it is to be run.
+
+    Attributes:
+        mapped: Which leaves of the inputs have the leading axis.
+        size: The length of that axis.
+        chunk_size: The user's choice, if any.
+        accelerated: Whether to follow an accelerator's schedule instead of a CPU's.
+    """
 
     mapped: tuple[bool, ...]
     size: int
     chunk_size: int | None = None
+    accelerated: bool = False
 
     def axes(self, inputs: Any) -> Any:
         """The `in_axes` for `vmap`."""
         return jax.tree.unflatten(
             jax.tree.structure(inputs), [0 if m else None for m in self.mapped]
         )
+
+    def sharded_leaf(self, inputs: Any) -> Any:
+        """The first leaf whose type says that the batch axis is sharded, or None."""
+        leaves = itertools.compress(jax.tree.leaves(inputs), self.mapped)
+        return next((leaf for leaf in leaves if (meshes.spec_of(leaf) or [None])[0]), None)
+
+    def sharded_like(self, inputs: Any, result: Any) -> Any:
+        """The result, with its batch axis sharded as that of the inputs is."""
+        if (like := self.sharded_leaf(inputs)) is None:
+            return result
+        spec = jax.P(jax.typeof(like).sharding.spec[0])
+        return jax.tree.map(lambda array: meshes.resharded(array, spec, like), result)
 
     def take(self, inputs: Any, pick: Callable[[Any], Any]) -> Any:
         """Apply `pick` to the leaves that have the axis."""
@@ -42,15 +74,13 @@ class Batch(NamedTuple):
         )
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def chunk_size_for(footprint: Callable[[Any], tuple[int, int]], batch: Batch, inputs: Any) -> int:
+def chunk_size_for(footprint: Callable[[Any], Footprint], batch: Batch, inputs: Any) -> int:
+    rows, columns, calls_lapack = footprint(batch.take(inputs, lambda leaf: leaf[0]))
+    if calls_lapack and not batch.accelerated:
+        return 1
     if batch.chunk_size is not None:
         return batch.chunk_size
-    rows, columns = footprint(batch.take(inputs, lambda leaf: leaf[0]))
-    if not on_cpu():
+    if batch.accelerated:
         return max(_ACCELERATOR_CHUNK_ENTRIES // (rows * columns), 1)
     if columns > tiny.MAX_ORDER:  # LAPACK takes them one at a time anyway.
         return 1
@@ -74,13 +104,15 @@ def in_chunk(fn: Callable[..., Any], axes: Sequence[Any], size: int) -> Callable
 
 def in_chunks(fn: Callable[[Any], Any], inputs: Any, batch: Batch) -> Any:
     """fn on every instance, in chunks of the size that the batch states."""
-    return _map(fn, None, batch, batch.size, inputs, 0)
+    return map_range(fn, None, batch, batch.size, inputs, 0)
 
 
 @jitted(0, 1, 2, 3)
-def _map(fn: Any, footprint: Any, batch: Batch, count: int, inputs: Any, offset: Array) -> Any:
+def map_range(fn: Any, footprint: Any, batch: Batch, count: int, inputs: Any, offset: Array) -> Any:
     """fn on `count` instances from `offset` on."""
-    size = min(chunk_size_for(footprint, batch, inputs), count)
+    size = min(
+        chunk_size_for(footprint, batch, inputs) if footprint else batch.chunk_size or count, count
+    )
     run = in_chunk(fn, [batch.axes(inputs)], size)
 
     def chunk(start: Array) -> Any:
@@ -109,39 +141,3 @@ def _without_overlap(pieces: Array, count: int) -> Array:
 def joined(pieces: list[Any], count: int) -> Any:
     """The results of the pieces that `starts` laid out, as one batch."""
     return jax.tree.map(lambda *arrays: _without_overlap(jnp.stack(arrays), count), *pieces)
-
-
-def _worker_count(inputs: Any, batch: Batch) -> int:
-    """XLA runs a loop of small kernels on one core, so the host gives each core a share."""
-    if batch.size < 16 or not on_cpu() or not at_top_level():
-        return 1
-    leaves = jax.tree.leaves(inputs)
-    sizes = [
-        getattr(a, "nbytes", 0) // (batch.size if m else 1)
-        for a, m in zip(leaves, batch.mapped, strict=True)
-    ]
-    if sum(sizes) > _THREADED_INSTANCE_BYTES:
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, batch.size // 8)
-
-
-def on_all_cores(stage: Jitted, footprint: Any, inputs: Any, batch: Batch) -> Any:
-    workers = _worker_count(inputs, batch)
-    count = -(-batch.size // workers)
-    static = stage, footprint, batch, count
-    if workers == 1:
-        return _map(*static, inputs, 0)
-    inputs = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, inputs)
-    first, *others = starts(batch.size, count).astype(np.int32)
-    # JAX's settings are local to a thread, so the workers get code that is already compiled.
-    compiled = _map.top_level.trace(*static, inputs, first).lower().compile()
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-    def share(offset: Array) -> Any:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(compiled(inputs, offset))
-
-    with ThreadPoolExecutor(len(others)) as pool:
-        futures = [pool.submit(share, offset) for offset in others]
-        return joined([share(first), *(future.result() for future in futures)], batch.size)

@@ -1,46 +1,94 @@
 """Spreading a batch over a mesh of devices, and feeding it from the host in slabs."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
 from jaxlm.problems import inputs
 from jaxlm.running.batch import Batch, joined, starts
 from jaxlm.running.request import Request
 from jaxlm.solution import Solution
+from jaxlm.support import meshes
 from jaxlm.support.compiling import at_top_level, jitted
+from jaxlm.support.pytree import is_traced
 
 _PROGRESS_UPDATES = 20
 
-Solver = Callable[[Batch, Request], Solution]
+Solver = Callable[[Any, Request], Solution]
 
 
-@jitted(0, 1, 2)
+def solve_where_placed(solve: Solver, batch: Batch | None, request: Request) -> Solution:
+    """Solve on the devices that the types of the data name, or locally inside a `shard_map`."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty and at_top_level() and _on_one_device(request):
+        return solve(batch, request)
+    like = batch and batch.sharded_leaf(request)
+    if batch is None or like is None:
+        return meshes.as_local(functools.partial(solve, batch), meshes.replicated(request))
+    if request.problem.is_tied_to_mesh():
+        return batch.sharded_like(request, solve(batch, meshes.replicated(request)))
+    axes = jax.typeof(like).sharding.spec[0]
+    mesh = jax.typeof(like).sharding.mesh if is_traced(like) else like.sharding.mesh
+    return _solve_in_shares(
+        solve, mesh, axes if isinstance(axes, tuple) else (axes,), batch, request
+    )
+
+
+def _on_one_device(request: Request) -> bool:
+    leaves = jax.tree.leaves(request)
+    return not any(isinstance(getattr(a, "sharding", None), NamedSharding) for a in leaves)
+
+
 def solve_on_mesh(solve: Solver, mesh: Mesh, batch: Batch, request: Request) -> Solution:
+    """Split the batch over all of a mesh's devices."""
+    if request.problem.is_tied_to_mesh():
+        raise ValueError(
+            "fn closes over an array that lives on a mesh, so the batch cannot be split. Pass that "
+            "array in args instead, wrapped in jaxlm.Shared(...)."
+        )
+    # Outside `jax.set_mesh`, a result whose type named the mesh would break the caller's code.
+    if jax.sharding.get_abstract_mesh().empty and not any(
+        map(meshes.spec_of, jax.tree.leaves(request))
+    ):
+        mesh = mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+    return _solve_in_shares(solve, mesh, mesh.axis_names, batch, request)
+
+
+@jitted(0, 1, 2, 3)
+def _solve_in_shares(
+    solve: Solver, mesh: Any, axes: tuple[str, ...], batch: Batch, request: Request
+) -> Solution:
     """Each device solves its share on its own: nothing is communicated within the iteration."""
-    share = -(-batch.size // mesh.size)
-    extra = share * mesh.size - batch.size
-    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    devices = math.prod(mesh.shape[axis] for axis in axes)
+    share = -(-batch.size // devices)
+    extra = share * devices - batch.size
+    if extra:
+        request = batch.take(
+            meshes.replicated(request),
+            lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[:1], extra, 0)]),
+        )
+    split, whole = PartitionSpec(axes), PartitionSpec()
     specs = jax.tree.unflatten(
         jax.tree.structure(request), [split if m else whole for m in batch.mapped]
     )
+    if mesh.explicit_axes:
+        request = jax.tree.map(
+            lambda leaf, spec: jax.sharding.reshard(leaf, NamedSharding(mesh, spec)), request, specs
+        )
     local = functools.partial(solve, batch._replace(size=share))
-    automatic = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
-    sharded = jax.shard_map(
-        local, mesh=automatic, in_specs=(specs,), out_specs=split, check_vma=False
+    solution = jax.shard_map(local, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)(
+        request
     )
     if not extra:
-        return sharded(request)
-    padded = batch.take(
-        request, lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[:1], extra, 0)])
-    )
-    return jax.tree.map(lambda array: array[: batch.size], sharded(padded))
+        return solution
+    return jax.tree.map(lambda array: array[: batch.size], meshes.replicated(solution))
 
 
 def solve_in_slabs(solve: Solver, batch: Batch, request: Request, progress: bool) -> Solution:
@@ -48,7 +96,7 @@ def solve_in_slabs(solve: Solver, batch: Batch, request: Request, progress: bool
     mapped = [leaf for leaf, m in zip(jax.tree.leaves(request), batch.mapped, strict=True) if m]
     on_host = sum(leaf.nbytes for leaf in mapped if isinstance(leaf, np.ndarray))
     slabs = max(-(-on_host // inputs.HOST_BYTES), _PROGRESS_UPDATES if progress else 1)
-    if slabs == 1 or batch.size == 0 or not at_top_level():
+    if slabs == 1 or batch.size == 0 or not at_top_level() or any(map(meshes.spec_of, mapped)):
         return solve(batch, request)
 
     size = min(max(-(-batch.size // slabs), batch.chunk_size or 1), batch.size)

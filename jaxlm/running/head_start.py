@@ -21,7 +21,7 @@ from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.running.batch import Batch, in_chunks
 from jaxlm.running.request import Request, started_from
 from jaxlm.support.numerics import largest, pad_to, positive_or
-from jaxlm.support.pytree import cast
+from jaxlm.support.pytree import cast, is_traced
 from jaxlm.systems.system import System
 from jaxlm.verdict.base import default_tolerance
 
@@ -69,11 +69,16 @@ def _split(system: System, default: Array, tol: Array | float) -> Array:
     return jnp.where(error < first / 100, base + inverse[:, :k] @ root(u), default)
 
 
+def _has_steps_to_spare(request: Request) -> Array:
+    return request.max_steps >= request.method.default_max_steps
+
+
 def _near_start(request: Request) -> Variables:
     request = cast(request, request.dtype)
     problem, system = request.problem, request.system(request.problem)
     default = jnp.zeros(system.size, system.dtype)  # The one start that needs no units.
     x = _split(system, default, default_tolerance(default) if request.tol is None else request.tol)
+    x = jnp.where(_has_steps_to_spare(request), x, default)
     return problem.unpack(x, system.fn(x))
 
 
@@ -81,8 +86,8 @@ def with_head_start(request: Request, batch: Batch) -> tuple[Request, Batch]:
     """Replace the default start if the matrices are shared, and nobody is counting the steps."""
     problem, chunk = request.problem, min(batch.chunk_size or _CHUNK, batch.size)
     defaults = (
-        not (request.method.published or request.history or jax.tree.leaves(request.start))
-        and request.max_steps >= request.method.default_max_steps
+        not (request.method.published or request.history_length or jax.tree.leaves(request.start))
+        and (is_traced(request.max_steps) or _has_steps_to_spare(request))
         and isinstance(request.linear_solver, Fastest)
     )
     if not (defaults and chunk >= _SMALLEST_CHUNK and isinstance(problem, MatrixProblem)):

@@ -7,7 +7,7 @@ import jax
 from jaxlm.linalg.solvers.base import LinearSolver
 from jaxlm.methods.base import Method
 from jaxlm.problems.base import Problem, Variables
-from jaxlm.running.batch import Batch
+from jaxlm.running.batch import Batch, Footprint
 from jaxlm.support.pytree import Node, cast, replace, static
 from jaxlm.systems.system import System
 
@@ -17,6 +17,7 @@ class Request(Node):
 
     Attributes:
         added_weight: An amount by which the problem's weights are raised.
+        in_lockstep: Whether each step is taken by a large chunk of instances at once.
     """
 
     problem: Problem
@@ -26,9 +27,10 @@ class Request(Node):
     tol: Any
     gradient_smoothing: Any
     added_weight: Any
-    max_steps: int = static()
-    history: bool = static()
+    max_steps: Any
+    history_length: int | None = static()
     dtype: Any = static()
+    in_lockstep: bool = static(default=False)
 
     def system(self, problem: Problem) -> System:
         system = problem.system()
@@ -39,12 +41,13 @@ class Request(Node):
         )
 
 
-def footprint(request: Request) -> tuple[int, int]:
+def footprint(request: Request) -> Footprint:
     """The rows and columns of an instance's Jacobian, without the rows that a step eliminates."""
     request = cast(request, request.dtype)
     system = request.problem.system()
     eliminated = 0 if system.matrix is None else system.matrix.eliminated
-    return system.rows - eliminated, system.size - eliminated
+    lapack = request.problem.calls_lapack()
+    return Footprint(system.rows - eliminated, system.size - eliminated, lapack)
 
 
 def started_from(start: Variables, request: Request, batch: Batch) -> tuple[Request, Batch]:

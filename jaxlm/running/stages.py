@@ -7,6 +7,7 @@ from jax import Array
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.loop import Tally
 from jaxlm.problems.base import Problem, Variables
+from jaxlm.running.batch import Batch
 from jaxlm.running.head_start import with_head_start
 from jaxlm.running.request import Request, footprint
 from jaxlm.running.schedule import Stages
@@ -15,6 +16,10 @@ from jaxlm.support.numerics import largest, pad_to
 from jaxlm.support.pytree import cast, replace
 from jaxlm.systems.units import Units
 from jaxlm.verdict.base import JudgedPoint
+
+
+def _prepared(request: Request, batch: Batch) -> tuple[Request, Batch]:
+    return with_head_start(replace(request, in_lockstep=batch.accelerated), batch)
 
 
 def _attempt(request: Request) -> tuple[Solution, Array]:
@@ -37,9 +42,9 @@ def _attempt_in(
     max_steps = jnp.where(valid & suitable, request.max_steps, 0)
     guessed = not (jax.tree.leaves(request.start) or request.method.published)
     best, tally = request.method.run(
-        replace(instance, max_steps=max_steps, guessed=guessed),
+        replace(instance, max_steps=max_steps, guessed=guessed, in_lockstep=request.in_lockstep),
         _known_value(request, instance),
-        Tally.zero(request.max_steps + 1 if request.history else None, request.dtype),
+        Tally.zero(request.history_length, request.dtype),
     )
     solution = _solution(request, valid, best, tally, running_away=False)
 
@@ -48,7 +53,8 @@ def _attempt_in(
     hopeless |= solution.status == Status.INVALID_DATA
     if request.tol is not None:
         hopeless |= solution.status == Status.STEP_LIMIT
-    return solution, ~solution.success & ~hopeless, valid & jnp.logical_not(suitable)
+    declined = valid & jnp.logical_not(suitable)
+    return solution, (~solution.success & ~hopeless) | declined, declined
 
 
 def _rescue(request: Request, solution: Solution) -> Solution:
@@ -123,4 +129,4 @@ def _solution(
     return replace(solution, _diagnosis=Diagnosis(unfinished & running_away))
 
 
-SOLVE = Stages(_attempt, _rescue, footprint, with_head_start, _attempt_as_stated)
+SOLVE = Stages(_attempt, _rescue, footprint, _prepared, _attempt_as_stated)

@@ -1,7 +1,8 @@
 """`jax.jit` for code that users call both directly and inside their own transformations."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,13 +17,27 @@ def at_top_level() -> bool:
     return jax.extend.core.get_opaque_trace_state() == _TOP_LEVEL
 
 
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """The settings that jaxlm's own arithmetic is written for, whatever the caller's are.
+
+    Products are in true float32, where NVIDIA cards would use TF32.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
 class Jitted:
-    """A jitted function with true float32 products, where NVIDIA cards would use TF32."""
+    """A jitted function that is traced under `own_settings`."""
 
     def __init__(self, fn: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> None:
         @functools.wraps(fn)
         def precise(*args: Any) -> Any:
-            with jax.default_matmul_precision("highest"):
+            with own_settings():
                 return fn(*args)
 
         self._jit = functools.partial(jax.jit, precise, static_argnums=static_argnums)
@@ -36,8 +51,8 @@ class Jitted:
     def __call__(self, *args: Any) -> Any:
         if at_top_level():
             return self.top_level(*args)
-        # The precision is part of a trace's cache key, so all nested calls ask for the same.
-        with jax.default_matmul_precision("highest"):
+        # The settings are part of a trace's cache key, so all nested calls ask for the same.
+        with own_settings():
             return self._nested(*args)
 
 

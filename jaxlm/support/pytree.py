@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -49,6 +50,21 @@ class Node:
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={_brief(value)}" for name, value in vars(self).items())
         return f"{type(self).__name__}({fields})"
+
+
+def exportable(cls: type[T]) -> type[T]:
+    """Let `jax.export` serialise a named tuple, or a node whose static fields are plain values."""
+    name = f"jaxlm.{cls.__name__}"
+    if issubclass(cls, tuple):
+        jax.export.register_namedtuple_serialization(cls, serialized_name=name)
+    else:
+        jax.export.register_pytree_node_serialization(
+            cls,
+            serialized_name=name,
+            serialize_auxdata=lambda fixed: json.dumps(fixed).encode(),
+            deserialize_auxdata=lambda text: tuple(json.loads(text)),
+        )
+    return cls
 
 
 def assign(node: Node, **fields: Any) -> None:

@@ -83,11 +83,11 @@ def _luksan_function(name: str) -> Callable[[Array], Array]:
     system = _SYSTEMS[name][0]
 
     def fn(z: Array) -> Array:
-        with (
-            jax.ensure_compile_time_eval()
-        ):  # One constant is less for pattern detection to follow.
+        # One constant is less for pattern detection to follow.
+        with jax.ensure_compile_time_eval():
             row = jnp.arange(1, z.size + 1)
-            offset = ((row % 2 == 0) & (2 * row <= z.size)) - system((row % 2).astype(z.dtype))
+            raised = ((row % 2 == 0) & (2 * row <= z.size)).astype(z.dtype)
+            offset = raised - system((row % 2).astype(z.dtype))
         return system(z) + offset
 
     return fn

@@ -85,6 +85,7 @@ def test_ridge_regression():
 
 
 @pytest.mark.parametrize("method", [jaxlm.TwoStepLM(), jaxlm.ShamanskiiLM()])
+@pytest.mark.slow
 def test_the_method_does_not_matter(method):
     sample = SAMPLES["CenteringQP"]
 
@@ -95,10 +96,9 @@ def test_the_method_does_not_matter(method):
     np.testing.assert_allclose(ours, default, atol=1e-8)
 
 
-@pytest.mark.parametrize("n", slow_except([30, 140], 30))
-@pytest.mark.parametrize(
-    "generator", slow_except(["random_wlcp", "random_centering_qp"], "random_centering_qp")
-)
+@pytest.mark.parametrize("n", [30, 140])
+@pytest.mark.parametrize("generator", ["random_wlcp", "random_centering_qp"])
+@pytest.mark.slow
 def test_structured_tangents_equal_dense_ones(generator, n):
     problems, _ = wlcp_batch(2, n, generator=getattr(jaxlm.testproblems, generator))
 
@@ -173,6 +173,7 @@ def simplex_centering(costs, w):
 
 
 @pytest.mark.parametrize("build", [simplex_qp, simplex_centering])
+@pytest.mark.slow
 def test_smoothed_gradients_on_the_simplex(build):
     def x(costs, w=0.0, **options):
         return solve(build(costs, w), **options).x

@@ -14,6 +14,13 @@ from jaxlm.linalg.coordinates import Coordinates, Pattern
 from jaxlm.linalg.kernels import banded, tiny
 from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.solvers.default import Fastest
+from jaxlm.support.compiling import own_settings
+
+
+@pytest.fixture(autouse=True)
+def _as_inside_a_solve():
+    with own_settings():
+        yield
 
 
 def random_problem(kind, n, m, rng):

@@ -138,6 +138,7 @@ def test_least_squares_leaves_a_peak_and_ignores_an_idle_unknown():
     assert min(abs(x[0]), abs(x[0] - 2)) < 1e-6
 
 
+@pytest.mark.slow
 def test_every_start_of_the_smoothing_paper():
     for number in (1, 2, 3):
         problem, starts = testproblems.smoothing_example(number)
@@ -185,6 +186,7 @@ def test_scale_of_a_quadratic_program_does_not_change_x(cost):
     np.testing.assert_allclose(sol.raise_for_status().x, [known.x] * 3, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_rank_deficient_constraints():
     p, _ = wlcp_batch(50, 6, generator=testproblems.random_centering_qp, zero_share=0.5)
     problems = jaxlm.CenteringQP(p.M, p.f, jnp.tile(p.A, (1, 2, 1)), jnp.tile(p.b, 2), p.w)

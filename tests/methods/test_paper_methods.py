@@ -84,7 +84,7 @@ def test_a_rejected_step_needs_no_new_jacobian():
     )
     rejections = np.sum(np.diff(sol.history.norm) == 0, axis=1)
     assert rejections.any()
-    assert np.array_equal(sol.stats.jacobians, 1 + sol.steps - rejections)
+    assert np.array_equal(sol.stats.jacobians, 1 + np.asarray(sol.steps) - rejections)
 
 
 @pytest.mark.parametrize(
@@ -128,7 +128,7 @@ def test_a_parameter_sweep_is_one_vmap():
     assert np.array_equal(
         sol.status, np.where(in_range, jaxlm.Status.SOLVED, jaxlm.Status.INVALID_DATA)
     )
-    assert np.abs(sol.x - known.x)[in_range].max() < 1e-6
+    assert np.abs(sol.x - known.x[None])[in_range].max() < 1e-6
     assert len(np.unique(sol.history.norm[in_range, 1])) == in_range.sum()
 
 

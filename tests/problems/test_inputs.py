@@ -74,7 +74,9 @@ def test_precision_follows_the_inputs():
     single = jaxlm.LCP(M.astype("f4"), q.astype("f4"), w=0.1)
     assert jaxlm.solve(single, [1.0, 1.0]).x.dtype == np.float32
     assert jaxlm.solve(single, np.ones(2)).x.dtype == np.float64
-    assert jaxlm.solve(jaxlm.Equations(lambda x: M @ x + q), np.ones(2, "f4")).x.dtype == np.float64
+    with jax.numpy_dtype_promotion("standard"):
+        mixed = jaxlm.solve(jaxlm.Equations(lambda x: M @ x + q), np.ones(2, "f4"))
+    assert mixed.x.dtype == np.float64
     with jax.enable_x64(False):
         sol = jaxlm.solve_batch(jaxlm.LCP(M, np.tile(q, (20, 1))))
     assert sol.x.dtype == np.float32

@@ -1,6 +1,5 @@
 """Batches of wLCPs: all are solved, however they are laid out, and none harms another."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from samples import (
     centering_violation,
     instance,
     lcp_violation,
+    no_compilation,
     slow_except,
     wlcp_batch,
     wlcp_violation,
@@ -71,9 +71,10 @@ def test_a_bad_instance_fails_alone(run):
 
 @pytest.mark.parametrize(
     "method",
-    slow_except([FAST, jaxlm.TwoStepLM()], FAST),
+    [FAST, jaxlm.TwoStepLM()],
     ids=["Auto", "TwoStepLM"],
 )
+@pytest.mark.slow
 def test_independent_vmapped_solves_do_not_deadlock(method):
     batches = [wlcp_batch(128, 48, seed)[0] for seed in range(3)]
 
@@ -90,12 +91,7 @@ def test_independent_vmapped_solves_do_not_deadlock(method):
 
 
 def test_new_data_of_the_same_shape_do_not_recompile():
-    chex.clear_trace_counter()
-    cube_root = chex.assert_max_traces(lambda x, a: x**3 - a, n=1)
-    compilations = []
-
-    def listen(event, duration, **_):
-        compilations.append(event.endswith("backend_compile_duration"))
+    cube_root = lambda x, a: x**3 - a  # noqa: E731
 
     def solve_all(seed, problems):
         a = np.full((20, 2), seed + 1.0)
@@ -105,10 +101,8 @@ def test_new_data_of_the_same_shape_do_not_recompile():
 
     first, second = (wlcp_batch(40, 4, seed)[0] for seed in range(2))
     solve_all(0, first)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    solve_all(1, second)
-    jax.monitoring.unregister_event_duration_listener(listen)
-    assert not any(compilations)
+    with no_compilation():
+        solve_all(1, second)
 
 
 @pytest.mark.parametrize("chunk_size", [1, 5, 100])

@@ -9,9 +9,12 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from samples import FAST, PAPER_METHODS, SAMPLES, slow_except
 
 import jaxlm
+from jaxlm.linalg.kernels import banded, lapack
+from jaxlm.linalg.reading import as_matrix
 
 ROOT = Path(__file__).parents[2]
 
@@ -20,6 +23,45 @@ ROOT = Path(__file__).parents[2]
 def test_four_devices_give_the_same_answers_and_gradients():
     subprocess.run(
         [sys.executable, "-m", "running.four_devices_script"], cwd=ROOT / "tests", check=True
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "ways",
+    [
+        "batch closure arguments mapped each_gradient whole given_mesh",
+        "batch_by_hand whole_by_hand",
+    ],
+)
+def test_explicit_meshes_and_a_shard_map_of_the_users(ways):
+    command = [sys.executable, "-m", "running.meshes_script", *ways.split()]
+    subprocess.run(command, cwd=ROOT / "tests", check=True)
+
+
+@pytest.mark.parametrize("kind", slow_except(["FisherMarket", "LCP"], "FisherMarket"))
+def test_a_function_that_returns_a_solution_can_be_saved(kind):
+    sample = SAMPLES[kind]
+    problem = sample.build(*sample.data)
+    solve = jax.jit(lambda problem: jaxlm.solve(problem, method=FAST, history=True, max_steps=30))
+    sol = jax.export.deserialize(jax.export.export(solve)(problem).serialize()).call(problem)
+    assert sample.violation(problem, sol.raise_for_status()) <= 1e-7
+
+
+@pytest.mark.slow
+def test_cuda_gets_no_loop_over_the_pivots_and_a_short_one_over_a_band(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def loops(solve, *arrays):
+        code = jax.export.export(jax.jit(solve), platforms=["cuda"])(*arrays).mlir_module()
+        return code.count("stablehlo.while"), code
+
+    assert loops(lapack.lu_with_places, np.eye(200))[0] == 0
+    chain = as_matrix(
+        "M", scipy.sparse.diags_array([1.0, 3, 1], offsets=[-1, 0, 1], shape=(4096,) * 2)
+    )
+    assert (
+        "tensor<16x256x256xf64>" in loops(lambda rhs: banded.factor(chain)(rhs), np.ones(4096))[1]
     )
 
 

@@ -71,6 +71,7 @@ def test_an_asymptote_is_no_solution(name):
 FLAT_SOLUTIONS = {
     "double root at zero": (jaxlm.Equations(lambda x: 1e12 * x**2), 1.0, 0),
     "tiny root": (jaxlm.Equations(lambda x: x**2 - 1e-40), 1.0, 1e-20),
+    "far from the start": (jaxlm.Equations(lambda x: x**3 - 8e33), 1.0, 2e11),
     "cancelling terms": (jaxlm.Equations(lambda x: 1e10 * jnp.sin(x + np.pi)), 1.0, 0),
     "minimum without a slope": (jaxlm.LeastSquares(lambda x: jnp.cosh(x - 2)), 3.0, 2),
 }
@@ -151,6 +152,32 @@ def test_a_small_solution_is_no_kink(q, slopes):
         return jaxlm.solve(jaxlm.LCP(np.eye(len(q), dtype="f4"), q)).x.sum()
 
     np.testing.assert_allclose(jax.grad(total)(np.float32(q)), slopes, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_gradient_of_a_trend_in_seconds_since_1970():
+    t = 1.7e9 + 3600 * np.arange(20.0)
+
+    def slope(y):
+        return jaxlm.solve(jaxlm.LeastSquares(lambda p: p[0] + p[1] * t - y), np.zeros(2)).x[1]
+
+    centred = t - t.mean()
+    gradient = jax.grad(slope)(2e-5 * centred + np.cos(t))
+    np.testing.assert_allclose(gradient, centred / (centred @ centred), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_tiny_rows_that_contradict_each_other_have_no_root_far_out():
+    problem = jaxlm.Equations(lambda x: 1e-12 * (x[0] - x[1] - np.array([1.0, 2.0])))
+    assert not jaxlm.solve(problem, np.ones(2)).success
+
+
+@pytest.mark.slow
+def test_a_solution_that_decays_through_a_hundred_decades():
+    M, q = 4 * np.eye(200) - np.eye(200, k=1) - np.eye(200, k=-1), -np.eye(200)[0]
+    sol = jaxlm.solve(jaxlm.LCP(M, q)).raise_for_status()
+    assert sol.steps < 10
+    np.testing.assert_allclose(sol.x, np.linalg.solve(M, -q), atol=1e-8)
 
 
 def test_trade_in_millions_of_tonnes():

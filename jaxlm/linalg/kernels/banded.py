@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +14,8 @@ from jaxlm.linalg.kernels import Solve, lapack
 
 # Smaller blocks would spend their time in the overhead of the scan.
 _MIN_BLOCK = 8
+# On an accelerator blocks are widened to this, as far as that many entries of memory allow.
+_WIDE_BLOCK, _WIDENED_ENTRIES = 256, 2**27
 # The three input blocks and four factor blocks that are held for each block row.
 _BLOCKS_HELD = 7
 
@@ -41,9 +44,17 @@ def find_band(pattern: Pattern) -> Band:
     return Band(position.astype(np.int32), max(width(position), _MIN_BLOCK))
 
 
+def _for_platform(band: Band) -> Band:
+    """An accelerator pays for each turn of a scan and hardly for its size, so it gets few."""
+    if jax.default_backend() == "cpu":
+        return band
+    affordable = _WIDENED_ENTRIES // (_BLOCKS_HELD * len(band.position))
+    return band._replace(block=max(band.block, min(_WIDE_BLOCK, affordable, len(band.position))))
+
+
 def factor(matrix: Coordinates) -> Solve:
     """b ↦ matrix⁻¹b."""
-    band = find_band(matrix.pattern)
+    band = _for_platform(find_band(matrix.pattern))
     b = band.block
 
     # Step k holds the rows of block k that earlier pivots left over, and block row k + 1. It

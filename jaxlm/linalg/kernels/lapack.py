@@ -54,14 +54,21 @@ def lu_with_places(matrix: Array) -> tuple[Array, Array]:
     """Like `lu`, with the inverse order: column j of the matrix is column places[j] of L U."""
     packed, swaps, order = lax.linalg.lu(matrix.T)
     index = jnp.arange(len(matrix), dtype=swaps.dtype)
-    if len(matrix) < _LONG_PIVOTS:
-        return packed.T, index.at[order].set(index, unique_indices=True)
+
+    def from_order() -> Array:
+        return index.at[order].set(index, unique_indices=True)
 
     def swap(places: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         a, b = pair
         return jnp.where(places == a, b, jnp.where(places == b, a, places)), None
 
-    return packed.T, lax.scan(swap, index, (index, swaps), unroll=10)[0]
+    def from_swaps() -> Array:
+        return lax.scan(swap, index, (index, swaps), unroll=10)[0]
+
+    if len(matrix) < _LONG_PIVOTS:
+        return packed.T, from_order()
+    # A GPU finds the order in one kernel, and would launch one for each turn of the scan.
+    return packed.T, lax.platform_dependent(cpu=from_swaps, default=from_order)
 
 
 @_unbatched_on_cpu

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlm.support.compiling import own_settings
+
 MAX_ORDER = 16
 
 
@@ -22,6 +24,7 @@ def _batched_inverse(size: int, batched: list[bool], matrices: Array) -> tuple[A
     return jnp.moveaxis(_invert_lanes(jnp.moveaxis(matrices, 0, -1)), -1, 0), True
 
 
+@own_settings()  # A caller's `vmap` traces this anew, outside jaxlm's `jit`.
 def _invert_lanes(matrices: Array) -> Array:
     """Invert each matrices[:, :, lane] in place. Rows are not swapped until the end."""
     order, _, lanes = matrices.shape

@@ -1,6 +1,6 @@
 """Finding where the Jacobian of a user's function can be nonzero."""
 
-import functools
+import weakref
 from typing import Any
 
 import jax
@@ -9,32 +9,33 @@ import numpy as np
 from jax import Array
 
 from jaxlm.linalg.coordinates import Pattern
-from jaxlm.problems.tracing import Traced
+from jaxlm.problems.tracing.fingerprint import digest
+from jaxlm.problems.tracing.traced import Traced
 from jaxlm.support.extras import import_extra
 from jaxlm.support.pytree import is_float, is_traced
 
+_last_found: weakref.WeakKeyDictionary[Traced, tuple[Any, Pattern]] = weakref.WeakKeyDictionary()
+
 
 def detect_pattern(fn: Traced, arrays: list[Any]) -> Pattern:
-    """A pattern that holds for all real data. Index arrays take part with their values."""
-    known = tuple(
-        None
-        if is_float(array) or is_traced(array) or np.shape(array) != spec.shape
-        else np.asarray(array, spec.dtype).tobytes()
-        for array, spec in zip(arrays, fn.inputs, strict=True)
-    )
-    return _detect(fn, known)
+    """A pattern that holds for all real `args`. Index arrays and closures count as they are."""
+    known: list[Any] = []
+    for index, (array, spec) in enumerate(zip(arrays, fn.inputs, strict=True)):
+        fixed = index < fn.captures or not is_float(array)
+        usable = fixed and not is_traced(array) and np.shape(array) == spec.shape
+        known.append(array if usable else None)
+    key = tuple(None if array is None else digest(array) for array in known)
+    if fn not in _last_found or _last_found[fn][0] != key:
+        _last_found[fn] = key, _detect(fn, known)
+    return _last_found[fn][1]
 
 
-@functools.lru_cache(maxsize=32)
-def _detect(fn: Traced, known: tuple[bytes | None, ...]) -> Pattern:
+def _detect(fn: Traced, known: list[Any]) -> Pattern:
     asdex = import_extra("asdex", "sparse", "Detecting a sparsity pattern")
 
     def flat(unknowns: Array, *unknown: Array) -> Array:
         rest = iter(unknown)
-        arrays: list[Any] = [
-            next(rest) if data is None else np.frombuffer(data, spec.dtype).reshape(spec.shape)
-            for data, spec in zip(known, fn.inputs, strict=True)
-        ]
+        arrays: list[Any] = [next(rest) if data is None else data for data in known]
         return fn.rewritten(_without_bcoo)(unknowns, arrays)
 
     specs = [spec for data, spec in zip(known, fn.inputs, strict=True) if data is None]

@@ -1,0 +1,82 @@
+"""The shapes that a user's function is called with, and tracing it on them."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlm.support import meshes
+from jaxlm.support.numerics import split
+
+
+class Layout(NamedTuple):
+    """The structure and shapes of a pytree of unknowns."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unravel(self, vector: Array) -> Any:
+        parts = split(vector, tuple(map(math.prod, self.shapes)))
+        return self.structure.unflatten(map(jnp.reshape, parts, self.shapes))
+
+
+class ArraySpec(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+    weak_type: bool
+
+
+class Signature(NamedTuple):
+    """All that a trace depends on. `arguments` has an `ArraySpec` in place of each array."""
+
+    unknowns: Layout
+    dtype: np.dtype
+    structure: Any
+    arguments: tuple[Any, ...]
+
+
+def flat_jaxpr(fn: Callable[..., Any], signature: Signature) -> Any:
+    def flat(vector: Array, *arrays: Array) -> Array:
+        rest = iter(arrays)
+        leaves = [
+            next(rest) if isinstance(leaf, ArraySpec) else leaf for leaf in signature.arguments
+        ]
+        result = fn(*signature.unknowns.unravel(vector), *signature.structure.unflatten(leaves))
+        parts = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(result)]
+        if not sum(part.size for part in parts):
+            raise ValueError(f"fn must return the residual, but returned {result!r}")
+        if any(jnp.iscomplexobj(part) for part in parts):
+            raise TypeError("fn must return real values, but returned complex ones")
+        with jax.numpy_dtype_promotion("standard"):
+            return jnp.concatenate(parts)
+
+    vector = jax.ShapeDtypeStruct((signature.unknowns.size,), signature.dtype)
+    specs = [
+        jax.ShapeDtypeStruct(**a._asdict()) for a in signature.arguments if isinstance(a, ArraySpec)
+    ]
+    try:
+        with jax.default_matmul_precision("highest"):
+            return meshes.without_mesh(lambda: jax.make_jaxpr(flat)(vector, *specs))
+    except (TypeError, ValueError) as error:
+        if isinstance(error.__cause__ or error, _NEEDS_VALUES):
+            raise TypeError(
+                "fn needs the concrete value of an argument, which JAX traces. Write it with "
+                "jax.numpy (jnp) instead of NumPy or math, use jnp.where instead of `if`, and "
+                "close over sizes instead of passing them in args."
+            ) from error
+        raise
+
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)

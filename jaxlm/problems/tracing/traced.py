@@ -1,0 +1,145 @@
+"""A user's function, traced into a function of flat vectors and explicit arrays.
+
+Whatever the function closes over becomes an argument too. That lets derivatives and `vmap` reach
+it, lets a later call see a new value without compiling anew, and keeps it out of every cache.
+"""
+
+import collections
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxlm.problems.tracing import closures
+from jaxlm.problems.tracing.fingerprint import (
+    CUSTOM_RULES,
+    closed_fingerprint,
+    fingerprint,
+    primitives,
+)
+from jaxlm.problems.tracing.reverse import with_forward_mode
+from jaxlm.problems.tracing.signature import ArraySpec, Signature, flat_jaxpr
+from jaxlm.support import meshes
+from jaxlm.support.pytree import is_float, replace
+
+_CACHE_SIZE = 256
+# The operations that XLA hands to LAPACK on the CPU.
+_FACTORISATIONS = frozenset(
+    [
+        "lu",
+        "cholesky",
+        "triangular_solve",
+        "qr",
+        "geqrf",
+        "geqp3",
+        "householder_product",
+        "svd",
+        "eig",
+        "eigh",
+        "schur",
+        "hessenberg",
+        "tridiagonal",
+        "tridiagonal_solve",
+    ]
+)
+
+
+class Traced:
+    """fn(*unknowns, *args) as vector ↦ vector. It is compared by identity, as `jit` compares fn.
+
+    Attributes:
+        captures: How many of its inputs stand for what fn closes over. The last of these is one
+            vector of all the plain numbers, if there are any.
+        inputs: The types of those inputs, and then of the arrays in `args`.
+    """
+
+    def __init__(
+        self, jaxpr: Any, signature: Signature, constants: list[Any], numbers: int = 0
+    ) -> None:
+        self.layout, self.dtype = signature.unknowns, signature.dtype
+        result, operations = jaxpr.outvars[0].aval, set(primitives(jaxpr))
+        self.rows, self.result_dtype = result.shape[0], result.dtype
+        self.calls_lapack = bool(operations & _FACTORISATIONS)
+        self.has_custom_rules = bool(operations & CUSTOM_RULES)
+        self._reverse_only = "custom_vjp_call" in operations
+        self._jaxpr, self._constants, self.numbers = jaxpr, constants, numbers
+        captured = jaxpr.constvars[len(constants) : len(jaxpr.constvars) - numbers]
+        self.names_mesh = any(variable.aval.sharding.mesh.explicit_axes for variable in captured)
+        self.inputs = [variable.aval for variable in captured]
+        self.inputs += [jax.ShapeDtypeStruct((numbers,), self.dtype)] if numbers else []
+        self.captures = len(self.inputs)
+        self.inputs += [variable.aval for variable in jaxpr.invars[1:]]
+
+    def rewritten(self, rewrite: Callable[[Any], Any]) -> "Traced":
+        """The function with `rewrite` applied to each of its equations."""
+        jaxpr = self._jaxpr.replace(eqns=list(map(rewrite, self._jaxpr.eqns)))
+        return replace(self, _jaxpr=jaxpr, _reverse_only=False)
+
+    def __call__(self, unknowns: Array, arrays: list[Array]) -> Array:
+        evaluate = with_forward_mode(self._evaluate) if self._reverse_only else self._evaluate
+        return evaluate(unknowns, *arrays)
+
+    def _evaluate(self, unknowns: Array, *arrays: Array) -> Array:
+        captured = list(arrays[: self.captures])
+        if self.numbers:
+            captured += list(captured.pop())
+        variables = [*self._jaxpr.constvars[len(self._constants) :], *self._jaxpr.invars[1:]]
+        pairs = zip([*captured, *arrays[self.captures :]], variables, strict=True)
+        typed = [meshes.as_type(array, variable.aval) for array, variable in pairs]
+        closed = ClosedJaxpr(self._jaxpr, [*self._constants, *typed[: len(captured)]])
+        (result,) = jaxpr_as_fun(closed)(unknowns, *typed[len(captured) :])
+        return meshes.replicated(result.astype(self.dtype))
+
+    def rules_fingerprint(self) -> Hashable:
+        """Custom rules are Python functions, which show what they compute only when they run."""
+        types = [jax.ShapeDtypeStruct((self.layout.size,), self.dtype), *self.inputs]
+
+        def derivative(*arrays: Array) -> Any:
+            def of_floats(floats: dict[int, Array]) -> Array:
+                return self._evaluate(*(floats.get(i, array) for i, array in enumerate(arrays)))
+
+            floats = {i: array for i, array in enumerate(arrays) if is_float(array)}
+            if not self._reverse_only:
+                return jax.jvp(of_floats, (floats,), (floats,))
+            value, pull_back = jax.vjp(of_floats, floats)
+            return pull_back(value)
+
+        try:
+            return closed_fingerprint(jax.make_jaxpr(derivative)(*types))
+        except (TypeError, ValueError, NotImplementedError):  # Not differentiable in some input.
+            return object()
+
+
+_cache: collections.OrderedDict[Hashable, Traced] = collections.OrderedDict()
+
+
+def trace(fn: Callable[..., Any], signature: Signature) -> tuple[Traced, list[Any]]:
+    """Return the traced function, and the present values of what it closes over."""
+    context = jax.dtypes.canonicalize_dtype(float), jax.sharding.get_abstract_mesh()
+    plain = all(isinstance(leaf, ArraySpec | str) for leaf in signature.arguments)
+    if plain and (code := closures.self_contained(fn)) is not None:
+
+        def traced_once() -> Traced:
+            closed = flat_jaxpr(fn, signature)
+            return Traced(closed.jaxpr, signature, closed.consts)
+
+        return _cached((code, signature, context), traced_once), []
+
+    jaxpr, arrays, numbers = closures.lifted(flat_jaxpr(fn, signature))
+    traced = Traced(jaxpr, signature, [], len(numbers))
+    rules = traced.rules_fingerprint() if traced.has_custom_rules else None
+    key = fingerprint(jaxpr), len(numbers), rules, signature.unknowns, context
+    with np.errstate(over="ignore"):
+        arrays += [np.array(numbers, signature.dtype)] if numbers else []
+    return _cached(key, lambda: traced), arrays
+
+
+def _cached(key: Hashable, make: Callable[[], Traced]) -> Traced:
+    known: Traced | None = _cache.pop(key, None)
+    traced = _cache[key] = known or make()
+    if len(_cache) > _CACHE_SIZE:
+        _cache.popitem(last=False)
+    return traced

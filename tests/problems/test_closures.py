@@ -1,0 +1,118 @@
+"""What a function closes over is data: read on each call, differentiated, and never kept."""
+
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from samples import FAST, no_compilation, slow_except
+
+import jaxlm
+
+TARGET = 4.0
+
+
+class Model:
+    target = 4
+
+    def residual(self, x):
+        return x**2 - self.target
+
+
+def root(fn, *args):
+    return jaxlm.solve(jaxlm.Equations(fn, args), 1.0, method=FAST).x
+
+
+def test_an_attribute_is_read_afresh_without_compiling():
+    model = Model()
+    assert root(model.residual) == pytest.approx(2)
+    model.target = 9
+    with no_compilation():
+        assert float(root(model.residual)) == pytest.approx(3)
+
+    def with_target(target):
+        model.target = target
+        return root(model.residual)
+
+    assert jax.grad(with_target)(4.0) == pytest.approx(0.25)
+
+
+def test_globals_arrays_and_objects_in_args_are_read_afresh(monkeypatch):
+    def of_global(x):
+        return x**2 - TARGET
+
+    table, model = np.array([4.0]), Model()
+    cases = (of_global,), (lambda x: x**2 - table,), (lambda x, model: model.residual(x), model)
+    assert [root(*case) for case in cases] == pytest.approx([2, 2, 2])
+    monkeypatch.setitem(globals(), "TARGET", 9.0)
+    table[0] = model.target = 9.0
+    assert [root(*case) for case in cases] == pytest.approx([3, 3, 3])
+
+
+def test_a_new_closure_or_step_limit_does_not_compile():
+    def slope(t, max_steps):
+        def cube_root(t):
+            return jaxlm.solve(jaxlm.Equations(lambda x: x**3 - t), 1.0, max_steps=max_steps).x
+
+        return float(jax.grad(cube_root)(t))
+
+    slope(1.5, None)
+    with no_compilation():
+        assert slope(8.0, 50) == pytest.approx(1 / 12)
+
+
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_captured_arrays_are_freed(wrap, xp):
+    def solve_and_forget():
+        data = xp.linspace(1.0, 3.0, 50)
+        assert root(wrap(lambda x: jnp.mean(x - data))) == pytest.approx(2)
+        return weakref.ref(data)
+
+    reference = solve_and_forget()
+    gc.collect()
+    assert reference() is None
+
+
+def test_a_changed_custom_rule_is_noticed():
+    def slope(gain):
+        scaled = jax.custom_jvp(lambda t: t)
+        scaled.defjvps(lambda dot, _, t: gain * dot)
+        return jax.grad(lambda t: root(lambda x: x - scaled(t)))(1.0)
+
+    assert [slope(2.0), slope(3.0)] == pytest.approx([2, 3])
+
+
+@jax.custom_vjp
+def cube(x):
+    return x**3
+
+
+cube.defvjp(lambda x: (cube(x), x), lambda x, cotangent: (3 * x**2 * cotangent,))
+KINDS = [(jaxlm.Equations, 2, None), (jaxlm.LeastSquares, 2, None)]
+KINDS += [(jaxlm.NCP, 3000, jaxlm.MatrixFree())]
+
+
+@pytest.mark.parametrize(("kind", "size", "solver"), slow_except(KINDS, KINDS[0]))
+def test_a_function_with_only_a_backward_rule(kind, size, solver):
+    def total(t):
+        problem = kind(lambda x: cube(x) - t)
+        return jaxlm.solve(problem, np.ones(size), method=FAST, linear_solver=solver).x.mean()
+
+    assert jax.value_and_grad(total)(8.0) == pytest.approx((2, 1 / 12))
+    assert jax.jacfwd(total)(8.0) == pytest.approx(1 / 12)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_a_long_reduction_is_compiled_correctly():
+    rng = np.random.default_rng(0)
+    A, rows = rng.normal(size=(3, 3)), rng.normal(size=(20_000, 3))
+
+    def misfit(p):
+        energies = jax.vmap(lambda row: jnp.sum(((p * A) @ row) ** 2))(rows)
+        return energies - np.sum((rows @ A.T) ** 2, axis=1)
+
+    assert jaxlm.solve(jaxlm.LeastSquares(misfit), 1.3).x == pytest.approx(1, abs=1e-9)

@@ -1,0 +1,79 @@
+"""Both schedules give the same answers, and neither hangs nor disturbs the rest of the program."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import threadpoolctl
+from samples import FAST, slow_except, wlcp_batch
+
+import jaxlm
+from jaxlm.running import schedule
+
+
+@pytest.fixture
+def accelerated(monkeypatch):
+    monkeypatch.setattr(schedule, "is_accelerated", lambda _: True)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "run", [jaxlm.solve_batch, jax.jit(jaxlm.solve_batch)], ids=["eager", "jit"]
+)
+@pytest.mark.usefixtures("accelerated")
+def test_an_accelerator_rescues_full_groups_and_the_rest(run):
+    # A start at 1 is flat and needs a fallback. With c = 5 there is no root.
+    starts, c = np.array([3.0, 1.0, -1.0] * 11), np.r_[5.0, np.zeros(32)]
+    sol = run(jaxlm.Equations(lambda x, c: x**2 - 2 * x + c, (c,)), starts)
+    x = np.asarray(sol.x)
+    assert np.array_equal(sol.success, c == 0)
+    np.testing.assert_allclose((x**2 - 2 * x)[1:], 0, atol=1e-8)
+    assert sol.steps[2::3].max() < 10
+
+
+@pytest.mark.usefixtures("accelerated")
+def test_an_accelerator_solves_a_batch_in_one_chunk():
+    problems, known = wlcp_batch(20, 14)
+    np.testing.assert_allclose(jaxlm.solve_batch(problems).x, known.x, atol=1e-6)
+
+
+def test_the_schedule_follows_the_data_and_not_the_default_back_end(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert schedule.is_accelerated(jax.device_put(np.ones(2), jax.devices("cpu")[0])) is False
+
+
+@pytest.mark.timeout(200, method="thread")
+@pytest.mark.parametrize("with_gradient", slow_except([False, True], False))
+def test_a_function_that_factors_matrices_does_not_deadlock(with_gradient):
+    rng = np.random.default_rng(0)
+    A, B = 4 * np.eye(16) + rng.normal(size=(2, 512, 16, 16)) / 2
+
+    def residual(x, A, B, shift):
+        return jnp.linalg.solve(A, x) + jnp.linalg.solve(B, x) - shift
+
+    def total(shift):
+        problem = jaxlm.Equations(residual, (A, B, shift))
+        return jaxlm.solve_batch(problem, np.zeros(16), method=FAST).x.sum()
+
+    expected = np.linalg.inv(np.linalg.inv(A) + np.linalg.inv(B)).sum()
+    for _ in range(3):
+        assert (jax.grad(total) if with_gradient else total)(1.0) == pytest.approx(expected)
+
+
+def test_blas_has_one_thread_while_the_cores_share_a_batch(monkeypatch):
+    def blas_threads():
+        pools = threadpoolctl.threadpool_info()
+        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
+    seen, wait = set(), jax.block_until_ready
+    monkeypatch.setattr(
+        jax, "block_until_ready", lambda x: (seen.update(blas_threads()), wait(x))[1]
+    )
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1}, raising=False)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = blas_threads()
+        assert jaxlm.solve_batch(jaxlm.LCP(np.eye(2), -np.ones((20, 2))), tol=1e-8).success.all()
+        assert (seen, blas_threads()) == ({1}, before)
