@@ -70,6 +70,7 @@ def find_kinks(system: System, x: Array, value: Array, operator: Operator, units
 
     def confirmed(kinks: Array) -> Array:
         """Small in the system's units is not enough: a value may be all that one row is about."""
+        # Each pass over G′ below depends on `kinks`, or XLA would hoist it and always run it.
         sizes = jnp.where(jnp.any(kinks), jnp.abs(x), 0)
         rows = row_terms(operator, sizes, system.rows) + jnp.abs(value)
         # A row that is one unknown and nothing else says nothing about that unknown's size.

@@ -27,8 +27,8 @@ _GROUP = 8
 class Stages:
     """`first(inputs)` gives (result, pending), and `second(inputs, result)` a better result.
 
-    `footprint(inputs)` says what an instance needs. `prelude(inputs,
-    batch)` may do work that a batch has in common, and returns both for the first stage to use.
+    `footprint(inputs)` says what an instance needs. `prelude(inputs, batch)` may do work that a
+    batch has in common, and returns both for the first stage to use.
     `shortcut(inputs)` is a first stage that compiles sooner but may decline an instance, which it
     marks as pending and names in a third result. It is tried outside `jit`.
     """

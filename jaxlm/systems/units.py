@@ -16,8 +16,8 @@ from jaxlm.systems.system import System
 
 # Units within this factor of the user's own are no better than those, so the user's are kept.
 _NEAR = 32.0
-# Equilibration ends when no column changes by more than this factor in a round. A dense matrix
-# needs about three rounds. Along a sparse chain scales spread by diffusion, hence the limit.
+# Equilibration ends when no scale changes by more than this factor in a round. Along a sparse
+# chain scales spread only by diffusion, hence the limit on the rounds.
 _SETTLED, _MOST_ROUNDS = 1.02, 100
 # The most that a round changes a scale by. It also steps back from an overflow or underflow.
 _LARGEST_FACTOR = 2.0**32

@@ -53,7 +53,8 @@ class JudgedPoint(NamedTuple):
 class Judge:
     """Judges the points of one solve. With `tol` given, only `residual <= tol` counts.
 
-    The start is kept to notice iterates that run away from it. It never excuses a residual.
+    The start is kept to notice iterates that run away from it, to cap what rounding may excuse,
+    and to give a size to a fit's unknown that ends near zero.
 
     Attributes:
         units: The system's units.
