@@ -1,16 +1,30 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+KERNEL_SOURCES = $(wildcard jaxlm/linalg/kernels/native/*.cc jaxlm/linalg/kernels/native/*.h)
 # Each test process gets a core, so BLAS threads would only be in the way.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test test-slow test-versions lint docs bench robustness
+.PHONY: demo test test-pure test-sanitized test-slow test-versions lint docs bench robustness
 
 demo: $(VENV)/with-plot
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/with-test
 	$(PYTEST)
+
+# The tests of what the compiled kernels take over, run without them.
+test-pure: $(VENV)/with-test
+	JAXLM_KERNELS=0 $(PYTEST) tests/linalg tests/methods/test_active_set.py tests/running tests/derivatives/test_derivatives.py
+
+# Python was not built with AddressSanitizer, so its runtime is preloaded, and leaks are not counted.
+test-sanitized: $(VENV)/with-dev
+	mkdir -p build
+	$(BIN)/python hatch_build.py build/sanitized.so -O1 -g -fsanitize=address
+	export JAXLM_KERNEL_LIBRARY=$(CURDIR)/build/sanitized.so ASAN_OPTIONS=detect_leaks=0 \
+	  LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)"; \
+	$(BIN)/python -c "import jaxlm; assert jaxlm.kernels_in_use()" && \
+	$(PYTEST) tests/linalg/test_kernels.py
 
 test-slow: $(VENV)/with-dev $(VENV)/with-bench
 	$(PYTEST) -m slow --timeout 900
@@ -36,7 +50,7 @@ bench: $(VENV)/with-bench
 robustness: $(VENV)/with-bench
 	$(BIN)/python benchmarks/robustness.py $(CASES) $(OPTIONS)
 
-$(VENV)/with-%: pyproject.toml
+$(VENV)/with-%: pyproject.toml hatch_build.py $(KERNEL_SOURCES)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

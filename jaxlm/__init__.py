@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. All other modules are internal.
 from jaxlm import compat as compat
 from jaxlm import plot, testproblems
 from jaxlm.api import solve, solve_batch
+from jaxlm.linalg.kernels.native.library import kernels_in_use, without_kernels
 from jaxlm.linalg.solvers.dense import Dense
 from jaxlm.linalg.solvers.matrix_free import MatrixFree
 from jaxlm.linalg.solvers.sparse import Sparse
@@ -58,8 +59,10 @@ __all__ = [
     "Status",
     "TrustRegionLM",
     "TwoStepLM",
+    "kernels_in_use",
     "plot",
     "solve",
     "solve_batch",
     "testproblems",
+    "without_kernels",
 ]

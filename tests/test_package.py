@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -19,7 +20,7 @@ SIGNATURES = {
     "WLCP": "P Q R a w",
     "CenteringQP": "M f A b w",
     "LCP": "M q w",
-    "QP": "P q A lower upper w",
+    "QP": "P q A lower upper w x_lower x_upper",
     "FisherMarket": "utilities budgets supply",
     "NCP": "fn args w",
     "WCP": "fn w m args",
@@ -27,6 +28,8 @@ SIGNATURES = {
     "Equations": "fn args",
     "LeastSquares": "fn args",
     "Shared": "value",
+    "kernels_in_use": "",
+    "without_kernels": "",
     "Auto": "fallbacks",
     "TrustRegionLM": "damping gradient_weight exponent averaging accept_ratio poor_ratio "
     "good_ratio damping_factor min_damping reformulation",
@@ -77,7 +80,8 @@ jax.config.update("jax_num_cpu_devices", 3)  # This fails once a back end has st
 
 
 USER_PROGRAM = """
-import pathlib, numpy as np, jaxlm
+import pathlib, sys, numpy as np, jaxlm
+assert str(jaxlm.kernels_in_use()) == sys.argv[1]
 assert "site-packages" in jaxlm.__file__
 assert pathlib.Path(jaxlm.__file__).with_name("py.typed").exists()
 sol = jaxlm.solve_batch(jaxlm.LCP(2 * np.eye(2), -np.ones((30, 2))), history=True)
@@ -96,14 +100,23 @@ for extra, call in [
 
 
 @pytest.mark.slow
-def test_installs_from_a_wheel_and_from_git_with_no_extras(tmp_path):
-    def run(*command):
-        subprocess.run(command, check=True, cwd=tmp_path, env=os.environ | {"PYTHONPATH": ""})
+def test_installs_from_a_wheel_and_from_git_with_and_without_a_compiler(tmp_path):
+    def run(*command, compiler="c++"):
+        plain = {name: value for name, value in os.environ.items() if "JAXLM" not in name}
+        subprocess.run(
+            command, check=True, cwd=tmp_path, env=plain | {"PYTHONPATH": "", "CXX": compiler}
+        )
 
     run(sys.executable, "-m", "venv", "env")
     pip = tmp_path / "env" / "bin" / "python", "-m", "pip", "--quiet"
     run(*pip, "wheel", "--no-deps", ROOT)
-    for source in (*tmp_path.glob("*.whl"), f"git+{ROOT.as_uri()}"):
-        run(*pip, "install", source)
-        run(pip[0], "-c", USER_PROGRAM)
+    (wheel,), url = tmp_path.glob("*.whl"), f"git+{ROOT.as_uri()}"
+    can_compile = shutil.which("c++") is not None
+    for source, compiler, kernels in [
+        (wheel, "no-such-compiler", can_compile),
+        (url, "c++", can_compile),
+        (url, "no-such-compiler", False),
+    ]:
+        run(*pip, "install", source, compiler=compiler)
+        run(pip[0], "-c", USER_PROGRAM, str(kernels))
         run(*pip, "uninstall", "--yes", "jaxlm")

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlm.linalg.kernels import tiny
+from jaxlm.linalg.kernels.dense import largest_batched_order
 from jaxlm.support import meshes
 from jaxlm.support.compiling import jitted
 
 # Matrix entries in a chunk: what stays in a CPU's cache, and what suits an accelerator's memory.
-_CPU_CHUNK_ENTRIES, _ACCELERATOR_CHUNK_ENTRIES = 20_000, 2**26
-_CPU_MAX_CHUNK = 128
+_CPU_CHUNK_ENTRIES, _ACCELERATOR_CHUNK_ENTRIES = 50_000, 2**26
+_CPU_MAX_CHUNK = 256
 
 
 class Footprint(NamedTuple):
@@ -82,7 +82,7 @@ def chunk_size_for(footprint: Callable[[Any], Footprint], batch: Batch, inputs: 
         return batch.chunk_size
     if batch.accelerated:
         return max(_ACCELERATOR_CHUNK_ENTRIES // (rows * columns), 1)
-    if columns > tiny.MAX_ORDER:  # LAPACK takes them one at a time anyway.
+    if columns > largest_batched_order():
         return 1
     return int(np.clip(_CPU_CHUNK_ENTRIES // (rows * columns), 1, _CPU_MAX_CHUNK))
 

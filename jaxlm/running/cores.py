@@ -14,6 +14,7 @@ import numpy as np
 import threadpoolctl
 from jax import Array
 
+from jaxlm.linalg.kernels.native.library import on_calling_threads
 from jaxlm.running.batch import Batch, joined, map_range, starts
 from jaxlm.support.compiling import Jitted, at_top_level
 
@@ -56,7 +57,7 @@ def on_all_cores(stage: Jitted, footprint: Any, inputs: Any, batch: Batch) -> An
         with jax.enable_x64(x64):
             return jax.block_until_ready(compiled(inputs, offset))
 
-    with _one_blas_thread(), ThreadPoolExecutor(len(others)) as pool:
+    with _one_blas_thread(), on_calling_threads(), ThreadPoolExecutor(len(others)) as pool:
         futures = [pool.submit(share, offset) for offset in others]
         return joined([share(first), *(future.result() for future in futures)], batch.size)
 

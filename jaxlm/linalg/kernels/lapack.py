@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlm.linalg.kernels.native.calls import call_kernel
+from jaxlm.linalg.kernels.native.library import kernels_in_use
 from jaxlm.support.numerics import epsilon
 
 # From this order on, JAX's loop over the pivots costs a tenth of a solve, and ours is unrolled.
@@ -95,18 +97,30 @@ def _triangular(lower: bool, transpose: bool, unit: bool) -> Callable[[Array, Ar
     return _unbatched_on_cpu(solve)
 
 
+def _substitute_in_jax(matrix: Array, rhs: Array, **flags: bool) -> list[Array]:
+    return [_triangular(**flags)(matrix, rhs)]
+
+
+def _substitute(matrix: Array, rhs: Array, **flags: bool) -> Array:
+    """BLAS copies the whole triangle even for one column, and takes ten times the kernel's time."""
+    if rhs.ndim == 1 and kernels_in_use():
+        return call_kernel("jaxlm_substitute", _substitute_in_jax, [matrix, rhs], [rhs], **flags)[0]
+    return _substitute_in_jax(matrix, rhs, **flags)[0]
+
+
 def solve_triangular(
     matrix: Array, rhs: Array, *, lower: bool, transpose: bool = False, unit: bool = False
 ) -> Array:
     """Solve with one triangle of `matrix`, or with its transpose. Linear in `rhs` for JAX."""
     if rhs.size == 0:
         return rhs
+    substitute = functools.partial(_substitute, matrix, lower=lower, unit=unit)
     # The factors are never differentiated, so JAX never calls the product it is given.
     return lax.custom_linear_solve(
         lambda v: v,
         rhs,
-        solve=lambda _, b: _triangular(lower, transpose, unit)(matrix, b),
-        transpose_solve=lambda _, b: _triangular(lower, not transpose, unit)(matrix, b),
+        solve=lambda _, b: substitute(b, transpose=transpose),
+        transpose_solve=lambda _, b: substitute(b, transpose=not transpose),
     )
 
 

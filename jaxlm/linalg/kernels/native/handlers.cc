@@ -1,0 +1,150 @@
+// The calls that XLA makes. Each argument has one leading axis, of the batch's length or of 1.
+#include <algorithm>
+#include <cstdint>
+#include <memory>
+#include <vector>
+
+#include "arithmetic.h"
+#include "threads.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace ffi = xla::ffi;
+
+namespace jaxlm {
+namespace {
+
+using Input = ffi::AnyBuffer;
+using Output = ffi::Result<ffi::AnyBuffer>;
+
+int WidestVector() {
+#if defined(__x86_64__)
+  __builtin_cpu_init();
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 64;
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 32;
+#endif
+  return 16;
+}
+
+std::atomic<int> vector_bytes{WidestVector()};
+
+const KernelSet& ChosenKernels() {
+#if defined(__x86_64__)
+  if (vector_bytes >= 64) return kKernels64;
+  if (vector_bytes >= 32) return kKernels32;
+#endif
+  return kKernels16;
+}
+
+// The instances of an array. If it has only one, all indices give that.
+template <typename T>
+class Instances {
+ public:
+  explicit Instances(const Input& buffer) : data_(static_cast<T*>(buffer.untyped_data())) {
+    const std::int64_t count = buffer.dimensions()[0];
+    stride_ = count > 1 ? buffer.element_count() / count : 0;
+  }
+  T* operator[](std::int64_t i) const { return data_ + i * stride_; }
+
+ private:
+  T* data_;
+  std::int64_t stride_;
+};
+
+template <typename T>
+T* Scratch(int order) {
+  thread_local std::vector<T> memory;
+  const std::size_t entries = ScratchEntries(order) + kAlignment;
+  if (memory.size() != entries) memory = std::vector<T>(entries);
+  void* start = memory.data();
+  std::size_t space = memory.size() * sizeof(T);
+  return static_cast<T*>(std::align(kAlignment, sizeof(T), start, space));
+}
+
+// Calls `run(kernels, zero)` in the matrix's precision, which the zero's type tells.
+template <typename Run>
+ffi::Error InPrecisionOf(const Input& matrix, const Run& run) {
+  if (matrix.element_type() == ffi::F32) {
+    run(ChosenKernels().in_float, 0.0f);
+  } else if (matrix.element_type() == ffi::F64) {
+    run(ChosenKernels().in_double, 0.0);
+  } else {
+    return ffi::Error::InvalidArgument("jaxlm's kernels take float32 or float64");
+  }
+  return ffi::Error::Success();
+}
+
+bool TooLarge(std::int64_t order) { return order + kAlignment > (1 << kIndexBits); }
+
+// A small matrix takes longer than its multiplications suggest, as if it had this many more rows.
+double EliminationCost(double order) { return order * (order + 16) * (order + 16); }
+
+ffi::Error Invert(ffi::ThreadPool pool, Input matrix, Output inverse) {
+  const int order = matrix.dimensions().back();
+  if (TooLarge(order)) return ffi::Error::InvalidArgument("The matrix is too large to invert");
+  return InPrecisionOf(matrix, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const Instances<T> from(matrix), to(*inverse);
+    ForEach(pool, inverse->dimensions()[0], EliminationCost(order),
+            [&](std::int64_t i) { kernels.invert(order, from[i], to[i], Scratch<T>(order)); });
+  });
+}
+
+ffi::Error SolvePrincipal(ffi::ThreadPool pool, Input transposed, Input chosen, Input rhs,
+                          Input shift, Output solution, Output product) {
+  const int order = transposed.dimensions().back();
+  if (TooLarge(order)) return ffi::Error::InvalidArgument("The matrix is too large to factor");
+  return InPrecisionOf(transposed, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const Instances<T> matrices(transposed), sides(rhs), shifts(shift), x(*solution), y(*product);
+    const Instances<bool> masks(chosen);
+    const std::int64_t count = solution->dimensions()[0];
+    const double picked = std::count(masks[0], masks[0] + chosen.element_count(), true);
+    const double typical = picked / std::max<std::int64_t>(chosen.dimensions()[0], 1);
+    ForEach(pool, count, EliminationCost(typical), [&](std::int64_t i) {
+      kernels.solve_principal(order, matrices[i], masks[i], sides[i], *shifts[i], x[i], y[i],
+                              Scratch<T>(order));
+    });
+  });
+}
+
+ffi::Error Substitute(ffi::ThreadPool pool, Input matrix, Input rhs, Output solution, bool lower,
+                      bool transpose, bool unit) {
+  const int order = matrix.dimensions().back();
+  return InPrecisionOf(matrix, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const Instances<T> matrices(matrix), sides(rhs), x(*solution);
+    ForEach(pool, solution->dimensions()[0], 1.0 * order * order, [&](std::int64_t i) {
+      std::copy_n(sides[i], order, x[i]);
+      kernels.substitute(order, matrices[i], lower, transpose, unit, x[i]);
+    });
+  });
+}
+
+auto WithMatrix() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Input>(); }
+
+}  // namespace
+
+#pragma GCC visibility push(default)
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlm_invert, Invert, WithMatrix().Ret<Input>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    jaxlm_solve_principal, SolvePrincipal,
+    WithMatrix().Arg<Input>().Arg<Input>().Arg<Input>().Ret<Input>().Ret<Input>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlm_substitute, Substitute,
+                              WithMatrix()
+                                  .Arg<Input>()
+                                  .Ret<Input>()
+                                  .Attr<bool>("lower")
+                                  .Attr<bool>("transpose")
+                                  .Attr<bool>("unit"));
+
+extern "C" void jaxlm_count_threaded_batch(int change) { threaded_batches += change; }
+
+// Lets the tests reach the narrower kernels. It returns the width now in use.
+extern "C" int jaxlm_limit_vector_bytes(int most) {
+  return vector_bytes = std::min(most, WidestVector());
+}
+
+#pragma GCC visibility pop
+
+}  // namespace jaxlm

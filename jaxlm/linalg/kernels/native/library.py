@@ -1,0 +1,72 @@
+"""Loading the compiled kernels, and the switches that turn them off."""
+
+import contextlib
+import ctypes
+import functools
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+_KERNELS = "jaxlm_invert", "jaxlm_solve_principal", "jaxlm_substitute"
+
+# Part of the key of JAX's caches, so code that was traced with the kernels is not run without.
+_allowed = jax.make_user_context(True)
+
+
+def kernels_in_use() -> bool:
+    """Whether solves on the CPU call the compiled kernels.
+
+    They do if jaxlm was installed with a C++ compiler at hand and JAX's default device is a CPU,
+    unless `without_kernels` or the environment variable `JAXLM_KERNELS=0` turns them off.
+
+    Examples:
+        >>> isinstance(jaxlm.kernels_in_use(), bool)
+        True
+    """
+    return _allowed.value and jax.default_backend() == "cpu" and loaded() is not None
+
+
+@contextlib.contextmanager
+def without_kernels() -> Iterator[None]:
+    """A context in which solves use JAX's own operations alone. They are compiled anew for it.
+
+    Examples:
+        >>> with jaxlm.without_kernels():
+        ...     print(jaxlm.kernels_in_use())
+        False
+    """
+    with _allowed(False):
+        yield
+
+
+@functools.cache
+def loaded() -> ctypes.CDLL | None:
+    """The library, registered with XLA, or None if there is none to use."""
+    default = Path(__file__).with_name("libkernels.so")
+    path = Path(os.environ.get("JAXLM_KERNEL_LIBRARY", default))
+    if os.environ.get("JAXLM_KERNELS") == "0" or not path.exists():
+        return None
+    try:
+        library = ctypes.CDLL(str(path))
+        for name in _KERNELS:
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)))
+    except (OSError, AttributeError, jax.errors.JaxRuntimeError) as error:
+        advice = "Reinstall jaxlm to build them for this machine and this JAX."
+        warnings.warn(f"jaxlm runs without its kernels: {error}. {advice}", stacklevel=2)
+        return None
+    return library
+
+
+@contextlib.contextmanager
+def on_calling_threads() -> Iterator[None]:
+    """Keep each kernel on the thread that calls it, while the caller has one on every core."""
+    library = loaded()
+    count = library.jaxlm_count_threaded_batch if library else lambda change: None
+    count(1)
+    try:
+        yield
+    finally:
+        count(-1)

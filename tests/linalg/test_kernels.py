@@ -1,0 +1,134 @@
+"""The compiled kernels against their twins in JAX and against NumPy, at every width of vector."""
+
+import functools
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from samples import FAST, wlcp_batch, wlcp_violation
+
+import jaxlm
+from jaxlm.linalg.kernels import dense, lapack
+from jaxlm.linalg.kernels.native.library import loaded
+from jaxlm.support.compiling import own_settings
+
+pytestmark = pytest.mark.skipif(not jaxlm.kernels_in_use(), reason="the kernels are not in use")
+
+PRECISIONS = pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-10), (np.float32, 2e-3)])
+
+
+def at_every_width(fn, *arrays):
+    """fn's results by each width of kernel that this machine has, and then without kernels."""
+    try:
+        for width in (16, 32, 64):
+            if loaded().jaxlm_limit_vector_bytes(width) == width:
+                yield jax.tree.map(np.asarray, fn(*arrays))
+    finally:
+        loaded().jaxlm_limit_vector_bytes(64)
+    with jaxlm.without_kernels():
+        result = fn(*arrays)
+    yield jax.tree.map(np.asarray, result)
+
+
+def batched(fn, axes=0):
+    return jax.jit(jax.vmap(own_settings()(fn), axes))
+
+
+invert = batched(dense.inverse)
+principal = batched(functools.partial(dense.solve_principal, shift=1e-3))
+
+
+def needing_pivots(rng, count, order):
+    noise = rng.normal(size=(count, order, order)) * (rng.random((count, order, order)) < 0.5)
+    return noise / order**0.5 + 3 * np.eye(order)[rng.permutation(order)]
+
+
+@PRECISIONS
+@pytest.mark.parametrize(("count", "order"), [(1, 1), (3, 7), (17, 8), (5, 17), (67, 33), (2, 131)])
+def test_inverse(count, order, dtype, tol):
+    matrices = needing_pivots(np.random.default_rng(order), count, order).astype(dtype)
+    for inverse in at_every_width(invert, matrices):
+        np.testing.assert_allclose(inverse, np.linalg.inv(matrices), atol=tol)
+
+
+@pytest.mark.parametrize("fault", [0.0, np.nan, np.inf])
+def test_a_singular_or_non_finite_matrix_spoils_only_itself(fault):
+    matrices = needing_pivots(np.random.default_rng(0), 5, 17)
+    expected = np.linalg.inv(matrices)
+    matrices[2, 4] = fault
+    for inverse in at_every_width(invert, matrices):
+        assert not np.isfinite(inverse[2]).all()
+        np.testing.assert_allclose(np.delete(inverse, 2, 0), np.delete(expected, 2, 0), atol=1e-10)
+
+
+@PRECISIONS
+@settings(max_examples=12)
+@given(st.integers(0, 2**31), st.sampled_from([3, 41]), st.sampled_from([0, 0.3, 0.8, 1]))
+def test_principal_solve(dtype, tol, seed, order, share):
+    rng = np.random.default_rng(seed)
+    matrices = rng.normal(size=(5, order, order)) / order**0.5 + 4 * np.eye(order)
+    chosen, rhs = rng.random((5, order)) < share, rng.normal(size=(5, order))
+    expected = np.zeros_like(rhs)
+    for x, matrix, rows, b in zip(expected, matrices, chosen, rhs, strict=True):
+        x[rows] = np.linalg.solve(matrix[rows][:, rows] + 1e-3 * np.eye(rows.sum()), b[rows])
+    for x, product in at_every_width(
+        principal, matrices.mT.astype(dtype), chosen, rhs.astype(dtype)
+    ):
+        np.testing.assert_allclose(x, expected, atol=tol)
+        np.testing.assert_allclose(product, (matrices @ expected[..., None])[..., 0], atol=tol)
+        assert not x[~chosen].any()
+
+
+def test_principal_solve_with_dependent_or_non_finite_rows():
+    matrices, rhs = np.ones((5, 3, 3)), np.ones((5, 3))
+    matrices[1, 0, 0], rhs[2, 1], rhs[3, 2] = np.nan, np.inf, np.inf
+    chosen = np.tile([True, True, False], (5, 1))
+    for x, _ in at_every_width(principal, matrices, chosen, rhs):
+        np.testing.assert_allclose(x[[0, 3, 4]], np.tile([1 / 2.001, 1 / 2.001, 0], (3, 1)))
+        assert not np.isfinite(x[1:3]).all(axis=1).any()
+
+
+@pytest.mark.parametrize("unit", [False, True])
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize("lower", [False, True])
+def test_substitution(lower, transpose, unit):
+    rng = np.random.default_rng(0)
+    matrix, rhs = rng.normal(size=(37, 37)) / 6 + 2 * np.eye(37), rng.normal(size=(3, 37))
+    solve = functools.partial(lapack.solve_triangular, lower=lower, transpose=transpose, unit=unit)
+    expected = scipy.linalg.solve_triangular(matrix, rhs.T, int(transpose), lower, unit).T
+    for x in at_every_width(batched(solve, (None, 0)), matrix, rhs):
+        np.testing.assert_allclose(x, expected, atol=1e-11)
+
+
+def test_nested_and_empty_batches():
+    matrices, rhs = needing_pivots(np.random.default_rng(1), 3, 5), np.ones((2, 5))
+    solve = functools.partial(dense.solve_principal, shift=0.0)
+    each_rhs = jax.vmap(lambda M, b: solve(M.T, jnp.ones(5, bool), b)[0], (None, 0))
+    expected = np.linalg.solve(matrices, rhs.T).mT
+    np.testing.assert_allclose(jax.vmap(each_rhs, (0, None))(matrices, rhs), expected, atol=1e-12)
+    assert invert(matrices[:0]).shape == (0, 5, 5)
+
+
+def test_the_switch_and_exports_leave_the_kernels_out():
+    problems, _ = wlcp_batch(3, 20)
+    solve = jax.jit(functools.partial(jaxlm.solve_batch, method=FAST, tol=1e-8))
+    assert "@jaxlm_invert" in solve.lower(problems).as_text()
+    with jaxlm.without_kernels():
+        assert "@jaxlm_invert" not in solve.lower(problems).as_text()
+    exported = jax.export.export(solve)(problems)
+    assert "@jaxlm_invert" not in exported.mlir_module()
+    assert wlcp_violation(problems, exported.call(problems)).max() <= 1e-8
+
+
+def test_the_environment_variable_turns_them_off():
+    script = "import jaxlm; assert not jaxlm.kernels_in_use()"
+    subprocess.run(
+        [sys.executable, "-c", script], check=True, env=os.environ | {"JAXLM_KERNELS": "0"}
+    )
