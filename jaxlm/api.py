@@ -176,7 +176,8 @@ def _make_request(
     if sparse is not problem:
         problem, start, ranks, _ = sparse.prepare(x0, batch)
     settings = method, linear_solver, tol, smoothing, None, np.int32(min(steps, 2**31 - 1))
-    request = Request(problem, start, *settings, steps + 1 if history else None, dtype)
+    length = steps + 1 if history else None
+    request = Request(problem, start, *settings, length, dtype, problem.looks_unweighted())
     return request, ranks + [0] * len(jax.tree.leaves(settings))
 
 

@@ -48,7 +48,7 @@ def units_at_solution(system: System, x: Array, value: Array, operator: Operator
         rows = jnp.full_like(value, positive_or(size, 1.0))
         moves = reach(operator, rows, system.size) * system.rows**0.5
         return Units(rounded(positive_or(moves, jnp.abs(x))), rows)
-    scales = equilibrated(operator, Units.ones(system.size, system.rows, x.dtype))
+    scales = equilibrated(operator, system.size, system.rows, x.dtype)
     level = typical(jnp.concatenate([x / scales.unknowns, value / scales.rows]), 1.0)
     units = levelled(scales, level)
     return units._replace(unknowns=rounded(units.unknowns)).with_unit_rows(operator)
@@ -70,11 +70,10 @@ def find_kinks(system: System, x: Array, value: Array, operator: Operator, units
 
     def confirmed(kinks: Array) -> Array:
         """Small in the system's units is not enough: a value may be all that one row is about."""
-        # Each pass over G′ below depends on `kinks`, or XLA would hoist it and always run it.
-        sizes = jnp.where(jnp.any(kinks), jnp.abs(x), 0)
+        sizes = jnp.abs(x)
         rows = row_terms(operator, sizes, system.rows) + jnp.abs(value)
         # A row that is one unknown and nothing else says nothing about that unknown's size.
-        entries = operator.sums(1 / units.rows, units.unknowns + sizes, 0, axis=1)
+        entries = operator.sums(1 / units.rows, units.unknowns, 0, axis=1)
         bare = (entries == 1) & (value == operator.mv(x))
         moves = jnp.minimum(reach(operator, jnp.where(bare, 0, rows), system.size), units.unknowns)
         sizes = jnp.maximum(sizes, moves)

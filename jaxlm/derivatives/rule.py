@@ -22,7 +22,7 @@ from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.running.batch import Batch, in_chunks
 from jaxlm.running.request import Request, started_from
 from jaxlm.running.schedule import run_many, run_one
-from jaxlm.running.stages import SOLVE
+from jaxlm.running.stages import SOLVE, Outcome
 from jaxlm.solution import Solution
 from jaxlm.support.compiling import at_top_level, jitted
 from jaxlm.support.pytree import cast, is_float, replace
@@ -32,13 +32,17 @@ from jaxlm.systems.units import Units
 
 def differentiable_solve(batch: Batch | None, request: Request) -> Solution:
     """Solve one instance, or a batch."""
+    return _outcome(batch, request).solution
+
+
+def _outcome(batch: Batch | None, request: Request) -> Outcome:
     if at_top_level():
         return _solve.fun(batch, request)
     return sealed_call(functools.partial(_solve, batch), request)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(batch: Batch | None, request: Request) -> Solution:
+def _solve(batch: Batch | None, request: Request) -> Outcome:
     return run_one(SOLVE, request) if batch is None else run_many(SOLVE, request, batch)
 
 
@@ -46,19 +50,23 @@ def _solve(batch: Batch | None, request: Request) -> Solution:
 def _solve_jvp(batch: Batch | None, primals: tuple[Request], tangents: tuple[Request]) -> Any:
     (request,), (request_dot,) = primals, tangents
     # Calling the function itself, and not its body, is what gives the higher orders.
-    solution = point = differentiable_solve(batch, request)
+    outcome = _outcome(batch, request)
+    solution = point = outcome.solution
     if request.gradient_smoothing is not None:
         request, batch = _smoothed(batch, request, solution)
         point = differentiable_solve(batch, request)
 
     dots = jax.tree.leaves(request_dot.problem)
     moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
-    tangent = jax.tree.map(_zero_tangent, solution)
+    tangent = jax.tree.map(_zero_tangent, outcome)
     if moving:
         variables = Variables(point.x, point.s, point.y)
-        x, s, y = _tangents(batch, request, moving, variables, solution.success & point.success)
-        tangent = replace(tangent, x=x, s=s, y=y)
-    return solution, tangent
+        # A published method may have found the units of another form of the problem.
+        units = None if request.method.published else outcome.units
+        solved = solution.success & point.success
+        x, s, y = _tangents(batch, request, moving, variables, solved, units)
+        tangent = tangent._replace(solution=replace(tangent.solution, x=x, s=s, y=y))
+    return outcome, tangent
 
 
 def _smoothed(
@@ -67,7 +75,9 @@ def _smoothed(
     """The request with raised weights. It starts at the exact solution, to stay on its branch."""
     start = lax.stop_gradient(Variables(exact.x, exact.s, exact.y))
     # The one leaf moves to the next field, so the batch's axes keep their order.
-    request = replace(request, gradient_smoothing=None, added_weight=request.gradient_smoothing)
+    request = replace(
+        request, gradient_smoothing=None, added_weight=request.gradient_smoothing, unweighted=False
+    )
     return (
         (replace(request, start=start), None)
         if batch is None
@@ -88,7 +98,7 @@ def _tangents(
     moving_axes = {i: 0 if batch.mapped[i] else None for i in moving}
     one = functools.partial(_tangent, batch.chunk_size)
     inputs: Any = request, moving, *point
-    axes = batch.axes(request), moving_axes, 0, 0
+    axes = batch.axes(request), moving_axes, *(0 for _ in point)
     if not request.problem.calls_lapack() or batch.size == 0:
         return jax.vmap(one, axes)(*inputs)
     # Under `vmap` the function's own LAPACK calls could deadlock, so instances take turns.
@@ -103,6 +113,7 @@ def _tangent(
     moving: dict[int, Array],
     point: Variables,
     solved: Array,
+    units: Units | None,
 ) -> Variables:
     """The tangent of one instance, given those of the problem's leaves by their index."""
     request, moving = cast((request, moving), request.dtype)
@@ -120,7 +131,7 @@ def _tangent(
     x = problem_with(data).pack(point, jnp.ones(system_with(data).size, request.dtype))
     x = jnp.where(solved, x, 0)
     at_rest: tuple[Request, Array, Array] = lax.stop_gradient((request, x, solved))
-    units, kinks = sealed_call(_units_and_kinks, at_rest)
+    units, kinks = sealed_call(_units_and_kinks, (*at_rest, lax.stop_gradient(units)))
     frozen = Linearised(*at_rest, units, kinks, transpose=False)
 
     def residual(z: Array, data: dict[int, Array]) -> Array:
@@ -147,11 +158,11 @@ def _tangent(
 
 
 @jitted()
-def _units_and_kinks(inputs: tuple[Request, Array, Array]) -> tuple[Units, Array]:
-    request, x, solved = inputs
+def _units_and_kinks(inputs: tuple[Request, Array, Array, Units | None]) -> tuple[Units, Array]:
+    request, x, solved, units = inputs
     system = request.system(request.problem)
     value, operator = system.fn(x), request.linear_solver.linearize(system, x)
-    units = request.problem.units() or units_at_solution(system, x, value, operator)
+    units = units or request.problem.units() or units_at_solution(system, x, value, operator)
     units = jax.tree.map(lambda sizes: jnp.where(solved, sizes, 1), units)
     return units, find_kinks(system, x, value, operator, units)
 

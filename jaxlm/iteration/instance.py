@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxlm.linalg.operators import Operator
 from jaxlm.linalg.solvers.base import LinearSolver
+from jaxlm.support.pytree import select
 from jaxlm.systems.system import System
 from jaxlm.systems.units import Units, units_at
 from jaxlm.verdict.base import Effort, Judge, JudgedPoint, default_tolerance
@@ -22,6 +23,7 @@ class Instance:
         guessed: Whether the start is only a default or a restart. It is then not examined for
             being a solution already, which would lengthen compilation.
         in_lockstep: Whether many other instances wait for each step that this one takes.
+        unweighted: Whether to compile the steps that only a problem with w = 0 can use.
     """
 
     system: System
@@ -32,6 +34,7 @@ class Instance:
     max_steps: Array | int
     guessed: bool = False
     in_lockstep: bool = False
+    unweighted: bool = False
 
     @classmethod
     def of(
@@ -63,6 +66,12 @@ class Instance:
         if self.system.matrix is not None or x is self.start:
             return self.start_operator
         return self.linear_solver.linearize(self.system, x)
+
+    def on_bounds(self, candidate: JudgedPoint) -> JudgedPoint:
+        """A solution with the unknowns that are nearly at a bound put there, if it remains one."""
+        x = self.judge.snapped(candidate.x, candidate.value, self.units)
+        exact = self.judge.measured(x, self.system.fn(x), self.linearize(x), self.units)
+        return select(candidate.solved & exact.solved, exact, candidate)
 
     def reviewed(self, candidate: JudgedPoint, effort: Effort) -> JudgedPoint:
         """Pass a point that can get no further if it is as good as rounding allows."""

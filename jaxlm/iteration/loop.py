@@ -1,5 +1,6 @@
 """The one iteration that every method runs in."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Patience, Stepper
 from jaxlm.linalg.operators import Operator
 from jaxlm.solution import Stats
+from jaxlm.support.numerics import rarely
 from jaxlm.support.pytree import select
 from jaxlm.verdict.base import JudgedPoint
 
@@ -26,6 +28,25 @@ class Tally(NamedTuple):
         zero = jnp.zeros((), jnp.int32)
         history = None if history_length is None else jnp.full(history_length, jnp.nan, dtype)
         return cls(zero, Stats(zero, zero, zero), history)
+
+    def begun_at(self, norm: Array, wanted: Array | bool = True) -> "Tally":
+        """With the norm at the start recorded, unless steps have been taken already."""
+        if self.history is None:
+            return self
+        first = jnp.where((self.steps == 0) & wanted, norm, self.history[0])
+        return self._replace(history=self.history.at[0].set(first))
+
+    def after_step(
+        self,
+        norm: Array,
+        factorisations: Array | int = 1,
+        evaluations: Array | int = 1,
+        jacobians: Array | int = 0,
+    ) -> "Tally":
+        steps, stats = self.steps + 1, _counted(self.stats, evaluations, jacobians, factorisations)
+        return Tally(
+            steps, stats, None if self.history is None else self.history.at[steps].set(norm)
+        )
 
 
 class _State(NamedTuple):
@@ -57,10 +78,12 @@ def iterate(
     units = equations.units or instance.units
 
     def advance(state: _State) -> _State:
-        steps, stats, history = state.tally
         operator = state.operator or instance.linearize(state.point.z)
-        step = stepper.step(equations, state.point, operator, state.memory, steps - first_step)
-        point, steps = step.point, steps + 1
+        step = stepper.step(
+            equations, state.point, operator, state.memory, state.tally.steps - first_step
+        )
+        point = step.point
+        tally = state.tally.after_step(point.norm, 1, step.evaluations, step.moved & (not affine))
 
         def linearize() -> Operator:
             return instance.linearize(equations.position(point.z))
@@ -86,12 +109,10 @@ def iterate(
             jnp.where(gained, progress, state.record),
             jnp.where(gained | step.gained, 0, state.idle + 1),
         )
-        out_of_steps = (steps >= instance.max_steps) | (steps - first_step >= patience.limit)
+        out_of_steps = (tally.steps >= instance.max_steps) | (
+            tally.steps - first_step >= patience.limit
+        )
         done = best.solved | step.stalled | (idle >= patience.steps) | out_of_steps
-
-        stats = _counted(stats, step.evaluations, step.moved & (not affine), 1)
-        history = None if history is None else history.at[steps].set(point.norm)
-        tally = Tally(steps, stats, history)
         return _State(
             point, None if affine else operator, step.memory, best, tally, record, idle, done
         )
@@ -102,20 +123,19 @@ def iterate(
     )
     first_look = instance.judge.measured if instance.guessed else instance.judge.judged
     best = first_look(equations.position(point.z), point.value, operator, units)
-    history = tally.history
-    if history is not None:
-        history = history.at[0].set(jnp.where(first_step == 0, point.norm, history[0]))
     start = _State(
         point,
         None if affine else operator,
         stepper.init(equations, point, operator),
         best,
-        Tally(first_step, _counted(tally.stats, 1, 1, 0), history),
+        tally.begun_at(point.norm)._replace(stats=_counted(tally.stats, 1, 1, 0)),
         record=jnp.full_like(point.norm, jnp.inf),
         idle=jnp.zeros_like(first_step),
         done=best.solved | ~jnp.isfinite(point.norm) | (first_step >= instance.max_steps),
     )
-    end = lax.while_loop(lambda state: ~state.done, advance, start)
+    run = functools.partial(lax.while_loop, lambda state: ~state.done, advance)
+    # XLA would prepare the first step even if a good start makes it needless.
+    end = run(start) if instance.guessed else rarely(~start.done, run, start)
     return end.best, equations.position(end.point.z), end.tally
 
 

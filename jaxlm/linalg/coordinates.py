@@ -108,8 +108,13 @@ def as_dense(matrix: AnyMatrix) -> Array:
     return matrix.todense() if isinstance(matrix, Coordinates) else matrix
 
 
-def scaled_sums(matrix: AnyMatrix, left: Array, right: Array, power: int, axis: int) -> Array:
-    """Σ |leftᵢ matrixᵢⱼ rightⱼ|^power along an axis. A scalar is that multiple of the identity."""
+def scaled_sums(
+    matrix: AnyMatrix, left: Array, right: Array, power: int, axis: int, moderate: bool = True
+) -> Array:
+    """Σ |leftᵢ matrixᵢⱼ rightⱼ|^power along an axis. A scalar is that multiple of the identity.
+
+    Data are `moderate`: their squares fit in float64. The Jacobian of a function need not be.
+    """
 
     def magnitudes(entries: Array) -> Array:
         return jnp.abs(entries) ** power if power else (entries != 0).astype(entries.dtype)
@@ -120,6 +125,10 @@ def scaled_sums(matrix: AnyMatrix, left: Array, right: Array, power: int, axis: 
         return jnp.zeros_like(left if axis else right).at[rows if axis else columns].add(entries)
     if matrix.ndim == 0:
         return magnitudes(left * matrix * right)
+    if power == 1 or (moderate and matrix.dtype == jnp.float64):
+        # XLA multiplies by a vector several times faster than it sums, and a batch can share it.
+        outer, inner = (left, right) if axis else (right, left)
+        return magnitudes(outer) * jnp.tensordot(magnitudes(matrix), magnitudes(inner), (axis, 0))
     return jnp.sum(magnitudes(left[:, None] * matrix * right[None, :]), axis)
 
 

@@ -115,7 +115,7 @@ class Matrix(Explicit):
         return v @ self.entries
 
     def sums(self, left: Array, right: Array, power: int, axis: int) -> Array:
-        return scaled_sums(self.entries, left, right, power, axis)
+        return scaled_sums(self.entries, left, right, power, axis, moderate=False)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.entries)

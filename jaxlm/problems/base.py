@@ -52,7 +52,7 @@ class Problem(Node):
         """
         return None, True
 
-    def balanced_units(self, own: Units) -> Units:
+    def balanced_units(self) -> Units:
         """Units in which a problem given by matrices is well scaled, whatever its own are."""
         raise NotImplementedError
 
@@ -60,7 +60,7 @@ class Problem(Node):
         own, suitable = self.own_units()
         if own is None or suitable is True:
             return own
-        return rarely(jnp.logical_not(suitable), self.balanced_units, own)
+        return rarely(jnp.logical_not(suitable), lambda _: self.balanced_units(), own)
 
     def pack(self, variables: Variables, ones: Array) -> Array:
         """The system's unknowns at a point. Where x or s is not given, it is taken from `ones`."""
@@ -77,6 +77,10 @@ class Problem(Node):
     def as_in_papers(self) -> "Problem":
         """The form that the published methods iterate on."""
         return self
+
+    def looks_unweighted(self) -> bool:
+        """Whether steps that need w = 0 are worth compiling. This is asked before tracing."""
+        return False
 
     def is_valid(self) -> Array:
         """Rules for traced data, beyond those on bounds and weights."""

@@ -13,6 +13,7 @@ from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.problems.programs import Program, warn_if_triangular
 from jaxlm.problems.wlcp import WLCP
 from jaxlm.support.pytree import assign, exportable
+from jaxlm.systems.dual import Dual
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
 
@@ -78,8 +79,22 @@ class CenteringQP(MatrixProblem):
     def system(self) -> System:
         matrix = SaddleBlocks.of(self.M, self.A)
         offset = jnp.concatenate([self.f, -self.b])
-        size = offset.size
-        return System(lambda z: matrix.mv(z) + offset, Box(self.w), size, size, matrix, convex=True)
+        size, n, program = offset.size, self.f.size, self._program()
+
+        def fn(z: Array) -> Array:
+            return matrix.mv(z) + offset
+
+        def dual() -> Dual:
+            return program.dual(
+                Box(self.w),
+                lambda z: jnp.hstack([z[n:], fn(z)[:n]]),
+                lambda x, y, _: jnp.hstack([x, y]),
+            )
+
+        small = program.has_small_dual(bounded=True)
+        return System(
+            fn, Box(self.w), size, size, matrix, convex=True, dual=dual if small else None
+        )
 
     def _program(self) -> Program:
         return Program(self.M, self.f, self.A, self.b, self.b, self.w)
@@ -87,8 +102,8 @@ class CenteringQP(MatrixProblem):
     def own_units(self) -> tuple[Units, Array]:
         return self._program().own_units()
 
-    def balanced_units(self, own: Units) -> Units:
-        return self._program().balanced_units(own)
+    def balanced_units(self) -> Units:
+        return self._program().balanced_units()
 
     def pack(self, variables: Variables, ones: Array) -> Array:
         x, y = ones[: self.f.size], jnp.zeros_like(self.b)

@@ -76,18 +76,19 @@ def require_weights(name: str, array: Any, rank: int = 1) -> None:
     require(name, array, rank, lambda w: (w >= 0) & (w < np.inf), "finite and non-negative")
 
 
-def require_bounds(lower: Any, upper: Any, rank: int = 1) -> None:
-    require("lower", lower, rank, lambda bound: bound < np.inf, "a number or -inf")
-    require("upper", upper, rank, lambda bound: bound > -np.inf, "a number or inf")
+def require_bounds(lower: Any, upper: Any, rank: int = 1, prefix: str = "") -> None:
+    low, high = f"{prefix}lower", f"{prefix}upper"
+    require(low, lower, rank, lambda bound: bound < np.inf, "a number or -inf")
+    require(high, upper, rank, lambda bound: bound > -np.inf, "a number or inf")
     if is_traced((lower, upper)):
         return
     try:
         width = np.asarray(upper, float) - np.asarray(lower, float)
     except ValueError:
         shapes = f"{lower.shape} and {upper.shape}"
-        raise ValueError(f"lower and upper must have matching shapes, but have {shapes}") from None
-    rule = "non-negative: the bounds need lower <= upper"
-    require("upper - lower", width, rank, lambda gap: gap >= 0, rule)
+        raise ValueError(f"{low} and {high} must have matching shapes, but have {shapes}") from None
+    rule = f"non-negative: the bounds need {low} <= {high}"
+    require(f"{high} - {low}", width, rank, lambda gap: gap >= 0, rule)
 
 
 def as_vector(name: str, array: Any, size: int, scalar: bool = False) -> Any:

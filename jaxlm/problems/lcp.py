@@ -1,15 +1,17 @@
 """The linear complementarity problem."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.coordinates import Pattern
+from jaxlm.linalg.coordinates import Pattern, as_dense
+from jaxlm.linalg.kernels.dense import LARGEST_PRINCIPAL_ORDER
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.problems.base import Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.support.pytree import assign, exportable
+from jaxlm.systems.dual import Dual
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units, equilibrated, is_well_scaled, levelled, typical
 
@@ -33,6 +35,8 @@ class LCP(MatrixProblem):
     q: Array
     w: Array
 
+    usually_unweighted: ClassVar[bool] = True
+
     def __init__(self, M: Any, q: Any, w: Any = 0) -> None:
         data = Data(M=M, q=q, w=w)
         n = data.square_matrix("M")
@@ -47,8 +51,14 @@ class LCP(MatrixProblem):
         return Variables(self.q.shape[-1], self.q.shape[-1])
 
     def system(self) -> System:
-        n = self.q.size
-        return System(lambda x: self.M @ x + self.q, Box(self.w), n, n, self._matrix())
+        n, box = self.q.size, Box(self.w)
+        dual = self._dual if n <= LARGEST_PRINCIPAL_ORDER else None
+        return System(lambda x: self.M @ x + self.q, box, n, n, self._matrix(), dual=dual)
+
+    def _dual(self) -> Dual:
+        M, box = as_dense(self.M), Box(self.w)
+        usable = jnp.all((jnp.diagonal(M) > 0) & (self.w == 0))
+        return Dual(M.T, self.q, box.lower, box.upper, usable, lambda x: x, lambda a, b: a)
 
     def _matrix(self) -> Blocks:
         return Blocks({(0, 0): self.M}, heights=self.q.shape, widths=self.q.shape)
@@ -58,8 +68,8 @@ class LCP(MatrixProblem):
         pushes = jnp.maximum(jnp.abs(self.q) / units.rows, jnp.sqrt(self.w / units.rows))
         return units, is_well_scaled(self._matrix(), units, pushes)
 
-    def balanced_units(self, own: Units) -> Units:
-        scales = equilibrated(self._matrix(), own)
+    def balanced_units(self) -> Units:
+        scales = equilibrated(self._matrix(), self.q.size, self.q.size, self.q.dtype)
         q, w = self.q / scales.rows, self.w / scales.rows / scales.unknowns
         # Only a negative q or a weight pushes x away from zero.
         push = jnp.maximum(-q, 0) + w / (jnp.abs(q) + jnp.sqrt(w) + jnp.finfo(q.dtype).tiny)

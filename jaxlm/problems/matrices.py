@@ -1,6 +1,7 @@
 """What the problems that are given by matrices share."""
 
-from typing import Any, Self
+import dataclasses
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,9 @@ from jaxlm.support.pytree import is_traced, replace
 class MatrixProblem(Problem):
     """A problem whose fields are the matrices that `matrices` names, and vectors."""
 
+    # What to expect of weights whose values are not known yet.
+    usually_unweighted: ClassVar[bool] = False
+
     def matrices(self) -> tuple[str, ...]:
         raise NotImplementedError
 
@@ -30,10 +34,17 @@ class MatrixProblem(Problem):
         matrices, leaves = self.matrices(), jax.tree.leaves(self)
         ranks = [
             2 if name in matrices and not isinstance(getattr(self, name), Coordinates) else 1
-            for name in self.__dataclass_fields__
+            for name in (field.name for field in dataclasses.fields(self))  # type: ignore[arg-type]
+            if name in matrices or jax.tree.leaves(getattr(self, name))
         ]
         arrays = [] if isinstance(x0, list | float) else given
         return Prepared(self, start, ranks + [1] * len(given), inputs.precision(*leaves, *arrays))
+
+    def looks_unweighted(self) -> bool:
+        w = getattr(self, "w", None)
+        if w is None or is_traced(w) or not getattr(w, "is_fully_addressable", True):
+            return self.usually_unweighted
+        return not np.asarray(w).any(axis=-1).all()
 
     def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]:
         if pattern is not None:

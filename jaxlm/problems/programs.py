@@ -1,17 +1,25 @@
 """What the quadratic programs share: their units, and a check on their matrix."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, scaled_sums
+from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, as_dense, scaled_sums
+from jaxlm.linalg.kernels import dense
+from jaxlm.linalg.kernels.dense import LARGEST_PRINCIPAL_ORDER
 from jaxlm.linalg.structured.saddle import SaddleBlocks
-from jaxlm.support.numerics import positive_or, power_of_two
+from jaxlm.support.numerics import epsilon, positive_or, power_of_two
 from jaxlm.support.pytree import is_traced
+from jaxlm.systems.dual import Dual
+from jaxlm.systems.system import Box
 from jaxlm.systems.units import Units, equilibrated, is_well_scaled, typical
+
+# The dual's matrix has a row for each constraint, so it is too large if they far outnumber x.
+_MOST_ROWS_EACH, _FEW_ROWS = 4, 64
 
 
 class Program(NamedTuple):
@@ -27,6 +35,46 @@ class Program(NamedTuple):
     upper: Array
     w: Array
 
+    def has_small_dual(self, bounded: bool) -> bool:
+        """Whether factoring active rows is quicker than factoring a matrix in the unknowns."""
+        m, n = self.A.shape
+        rows = m + n * bounded
+        return (
+            0 < rows <= _MOST_ROWS_EACH * n + _FEW_ROWS and max(rows, n) <= LARGEST_PRINCIPAL_ORDER
+        )
+
+    def dual(
+        self,
+        x_box: Box | None,
+        multipliers: Callable[[Array], Array],
+        unknowns: Callable[[Array, Array, Array], Array],
+    ) -> Dual:
+        """The dual form, with a row for each row of A and then for each bound on x.
+
+        Its multipliers a satisfy Px + q = [Aᵀ I]a. `unknowns` takes x, and a and b for A's rows.
+        """
+        P, A, m = as_dense(self.P), as_dense(self.A), self.lower.size
+        inverse = dense.inverse(P)
+        # The dual loses as many digits as P is ill conditioned, and needs at least half of them.
+        growth = jnp.diagonal(P) * jnp.diagonal(inverse)
+        usable = jnp.all((jnp.diagonal(P) > 0) & (growth > 0) & (growth < epsilon(P) ** -0.5))
+        moves, lower, upper = A @ inverse, self.lower, self.upper
+        columns = lax.optimization_barrier(A.T)  # XLA is five times slower if it transposes itself.
+        if x_box is None:
+            H = moves @ columns
+        else:
+            moves = jnp.vstack([moves, inverse])
+            H = jnp.hstack([moves @ columns, moves])
+            lower, upper = jnp.hstack([lower, x_box.lower]), jnp.hstack([upper, x_box.upper])
+            usable &= jnp.all(x_box.weight == 0)
+
+        def from_dual(a: Array, b: Array) -> Array:
+            x = b[m:] if x_box is not None else a @ moves - inverse @ self.q
+            return unknowns(x, a[:m], b[:m])
+
+        usable &= jnp.all(self.w == 0)
+        return Dual(H, -(moves @ self.q), lower, upper, usable, multipliers, from_dual)
+
     def own_units(self) -> tuple[Units, Array]:
         units = self._units(
             jnp.ones_like(self.q), jnp.ones((), self.q.dtype), jnp.ones_like(self.lower)
@@ -36,8 +84,9 @@ class Program(NamedTuple):
         constants = self.q / gradients, jnp.maximum(*sides)
         return units, is_well_scaled(SaddleBlocks.of(self.P, self.A), units, *constants)
 
-    def balanced_units(self, own: Units) -> Units:
-        n, scales = self.q.size, equilibrated(SaddleBlocks.of(self.P, self.A), own)
+    def balanced_units(self) -> Units:
+        n, size = self.q.size, self.q.size + self.lower.size
+        scales = equilibrated(SaddleBlocks.of(self.P, self.A), size, size, self.q.dtype)
         # The matrix is symmetric but for a sign, so a row and its column can share one scale.
         shared = jnp.sqrt(scales.unknowns) / jnp.sqrt(scales.rows)
         x, rows = shared[:n], _row_lengths(self.A, 1 / shared[n:], shared[:n])

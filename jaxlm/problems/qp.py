@@ -1,26 +1,32 @@
 """Convex quadratic programs with two-sided constraints."""
 
-from typing import Any
+import math
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlm.linalg.structured.saddle import RangeBlocks
 from jaxlm.problems.base import Variables, bounded_box, concatenated
-from jaxlm.problems.inputs import require_bounds
+from jaxlm.problems.inputs import require_bounds, require_weights
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.problems.programs import Program, warn_if_triangular
+from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import power_of_two, split
 from jaxlm.support.pytree import assign, exportable
-from jaxlm.systems.system import System
+from jaxlm.systems.dual import Dual
+from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
 
 
 @exportable
 class QP(MatrixProblem):
-    """Minimise ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper.
+    """Minimise ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper and x_lower ≤ x ≤ x_upper.
 
-    The multipliers satisfy Px + q + Aᵀy = 0, with y ≤ 0 at a lower and y ≥ 0 at an upper bound.
+    The multipliers satisfy Px + q + Aᵀy + s = 0. Each is ≤ 0 at a lower bound and ≥ 0 at an upper
+    one. `s` belongs to the bounds on x, and is None if there are none.
 
     Args:
         P: Positive semidefinite, with shape (n, n). Give both triangles: as in the objective,
@@ -30,12 +36,18 @@ class QP(MatrixProblem):
         lower: A scalar or shape (m,). Bounds may be infinite or equal.
         upper: Likewise.
         w: The weight of a logarithmic barrier on each inequality, which smooths the solution as
-            a function of the data: a scalar or shape (m,).
+            a function of the data. A scalar applies to the bounds on x too, and a vector of shape
+            (m,) only to the rows of A.
+        x_lower: A scalar or shape (n,), or None for no bound.
+        x_upper: Likewise.
 
     Examples:
-        >>> sol = jaxlm.solve(jaxlm.QP(np.eye(2), [-1, -2], [[1, 1]], -np.inf, 2))
+        >>> sol = jaxlm.solve(jaxlm.QP(np.eye(2), [-1, -2], [[1, 1]], upper=2))
         >>> print(sol.x.round(3), sol.y.round(3))
         [0.5 1.5] [0.5]
+        >>> sol = jaxlm.solve(jaxlm.QP(np.eye(2), [-1, -3], x_upper=2))
+        >>> print(sol.x.round(3), abs(sol.s).round(3))
+        [1. 2.] [0. 1.]
     """
 
     P: Any
@@ -44,14 +56,39 @@ class QP(MatrixProblem):
     lower: Array
     upper: Array
     w: Array
+    x_lower: Any = None
+    x_upper: Any = None
+    _x_weight: Any = None
 
-    def __init__(self, P: Any, q: Any, A: Any, lower: Any, upper: Any, *, w: Any = 0) -> None:
-        data = Data(P=P, q=q, A=A, lower=lower, upper=upper, w=w)
+    usually_unweighted: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        P: Any,
+        q: Any,
+        A: Any = None,
+        lower: Any = -math.inf,
+        upper: Any = math.inf,
+        *,
+        w: Any = 0,
+        x_lower: Any = None,
+        x_upper: Any = None,
+    ) -> None:
+        bounded = x_lower is not None or x_upper is not None
+        on_x = {
+            "x_lower": -math.inf if x_lower is None else x_lower,
+            "x_upper": math.inf if x_upper is None else x_upper,
+            "_x_weight": w if as_array("w", w).shape[-1:] in ((), (1,)) and np.ndim(w) != 1 else 0,
+        }
+        data = Data(P=P, q=q, A=A, lower=lower, upper=upper, w=w, **(on_x if bounded else {}))
         n = data.square_matrix("P")
         data.finite_vector("q", n)
         m, _ = data.matrix("A", None, n, " to go with P")
         require_bounds(data.vector("lower", m, scalar=True), data.vector("upper", m, scalar=True))
         data.weights("w", m)
+        if bounded:
+            require_bounds(*(data.vector(name, n, True) for name in list(on_x)[:2]), prefix="x_")
+            require_weights("w", data.vector("_x_weight", n, scalar=True))
         assign(self, **data.fields())
         warn_if_triangular("P", self.P)
 
@@ -61,25 +98,34 @@ class QP(MatrixProblem):
     def sizes(self) -> Variables:
         return Variables(self.q.shape[-1], None, self.lower.shape[-1])
 
+    def _x_box(self) -> Box | None:
+        if self.x_lower is None:
+            return None
+        return bounded_box(self.x_lower, self.x_upper, self._x_weight)
+
     def system(self) -> System:
         """The unknowns are (v, x, y): v stands for Ax, and is paired with −y."""
         n, _, m = self.sizes()
-        matrix = RangeBlocks.of((self.P + self.P.T) * 0.5, self.A)
-        offset = jnp.pad(self.q, (m, m))
+        program, x_box = self._program(), self._x_box()
+        matrix, offset = RangeBlocks.of(program.P, self.A), jnp.pad(self.q, (m, m))
+        box = Box(self.w, (program.lower, program.upper))
+        if x_box is not None:
+            box = jax.tree.map(lambda *parts: jnp.concatenate(parts), box, x_box)
+
+        def fn(z: Array) -> Array:
+            return matrix.mv(z) + offset
 
         def with_exact_v(z: Array, value: Array) -> tuple[Array, Array]:
             return z.at[:m].add(-value[m + n :]), value.at[m + n :].set(0)
 
-        box = bounded_box(self.lower, self.upper, self.w)
-        return System(
-            lambda z: matrix.mv(z) + offset,
-            box,
-            offset.size,
-            offset.size,
-            matrix,
-            convex=True,
-            report=with_exact_v,
-        )
+        def dual() -> Dual:
+            return program.dual(
+                x_box, lambda z: fn(z)[: box.size], lambda x, a, v: jnp.concatenate([v, x, 0 - a])
+            )
+
+        small = program.has_small_dual(bounded=x_box is not None)
+        options: dict[str, Any] = {"dual": dual if small else None, "report": with_exact_v}
+        return System(fn, box, offset.size, offset.size, matrix, convex=True, **options)
 
     def _program(self) -> Program:
         box = bounded_box(self.lower, self.upper, self.w)
@@ -94,9 +140,8 @@ class QP(MatrixProblem):
         units, suitable = self._program().own_units()
         return self._with_v(units), suitable
 
-    def balanced_units(self, own: Units) -> Units:
-        without_v = Units(*(sizes[self.lower.size :] for sizes in own))
-        return self._with_v(self._program().balanced_units(without_v))
+    def balanced_units(self) -> Units:
+        return self._with_v(self._program().balanced_units())
 
     def pack(self, variables: Variables, ones: Array) -> Array:
         n, _, m = self.sizes()
@@ -106,4 +151,4 @@ class QP(MatrixProblem):
     def unpack(self, unknowns: Array, value: Array) -> Variables:
         n, _, m = self.sizes()
         _, x, y = split(unknowns, (m, n, m))
-        return Variables(x, None, y)
+        return Variables(x, None if self.x_lower is None else 0 - value[m : m + n], y)

@@ -77,8 +77,8 @@ class WLCP(MatrixProblem):
         pushes = jnp.concatenate([self.a / units.rows, jnp.sqrt(self.w)])
         return self._with_pair_rows(units), is_well_scaled(equations, units, pushes)
 
-    def balanced_units(self, own: Units) -> Units:
-        scales = equilibrated(self._equations(), own._replace(rows=own.rows[self.w.size :]))
+    def balanced_units(self) -> Units:
+        scales = equilibrated(self._equations(), sum(self.sizes()), self.a.size, self.a.dtype)
         x, s, _ = split(scales.unknowns, self.sizes())
         level = typical(self.a / scales.rows, 0.0) + typical(jnp.sqrt(self.w / x / s), 0.0)
         return self._with_pair_rows(levelled(scales, positive_or(level, 1.0)))

@@ -18,6 +18,7 @@ class Request(Node):
     Attributes:
         added_weight: An amount by which the problem's weights are raised.
         in_lockstep: Whether each step is taken by a large chunk of instances at once.
+        unweighted: Whether some instance is expected to have w = 0.
     """
 
     problem: Problem
@@ -30,6 +31,7 @@ class Request(Node):
     max_steps: Any
     history_length: int | None = static()
     dtype: Any = static()
+    unweighted: bool = static()
     in_lockstep: bool = static(default=False)
 
     def system(self, problem: Problem) -> System:

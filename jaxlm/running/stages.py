@@ -1,5 +1,7 @@
 """One instance from request to `Solution`, in the two stages that the schedule runs."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -18,17 +20,24 @@ from jaxlm.systems.units import Units
 from jaxlm.verdict.base import JudgedPoint
 
 
+class Outcome(NamedTuple):
+    """A solution, and the units of a matrix problem, which are costly to compile a second time."""
+
+    solution: Solution
+    units: Units | None
+
+
 def _prepared(request: Request, batch: Batch) -> tuple[Request, Batch]:
     return with_head_start(replace(request, in_lockstep=batch.accelerated), batch)
 
 
-def _attempt(request: Request) -> tuple[Solution, Array]:
+def _attempt(request: Request) -> tuple[Outcome, Array]:
     """The first stage. It also says whether the second is needed."""
     request = cast(request, request.dtype)
     return _attempt_in(request, _form(request).units(), True)[:2]
 
 
-def _attempt_as_stated(request: Request) -> tuple[Solution, Array, Array]:
+def _attempt_as_stated(request: Request) -> tuple[Outcome, Array, Array]:
     """Most problems are well scaled, and need not wait for equilibration to be compiled."""
     request = cast(request, request.dtype)
     return _attempt_in(request, *_form(request).own_units())
@@ -36,13 +45,14 @@ def _attempt_as_stated(request: Request) -> tuple[Solution, Array, Array]:
 
 def _attempt_in(
     request: Request, units: Units | None, suitable: Array | bool
-) -> tuple[Solution, Array, Array]:
+) -> tuple[Outcome, Array, Array]:
     instance, valid = _set_up(request, units)
     # An instance that cannot be solved here takes no step, so that it does not hold up its chunk.
     max_steps = jnp.where(valid & suitable, request.max_steps, 0)
     guessed = not (jax.tree.leaves(request.start) or request.method.published)
+    hints = {"in_lockstep": request.in_lockstep, "unweighted": request.unweighted}
     best, tally = request.method.run(
-        replace(instance, max_steps=max_steps, guessed=guessed, in_lockstep=request.in_lockstep),
+        replace(instance, max_steps=max_steps, guessed=guessed, **hints),
         _known_value(request, instance),
         Tally.zero(request.history_length, request.dtype),
     )
@@ -54,21 +64,21 @@ def _attempt_in(
     if request.tol is not None:
         hopeless |= solution.status == Status.STEP_LIMIT
     declined = valid & jnp.logical_not(suitable)
-    return solution, (~solution.success & ~hopeless) | declined, declined
+    return Outcome(solution, units), (~solution.success & ~hopeless) | declined, declined
 
 
-def _rescue(request: Request, solution: Solution) -> Solution:
+def _rescue(request: Request, outcome: Outcome) -> Outcome:
     """The second stage, which goes on from the best point of the first."""
     request = cast(request, request.dtype)
-    form = _form(request)
-    instance, valid = _set_up(request, form.units())
+    form, solution = _form(request), outcome.solution
+    instance, valid = _set_up(request, outcome.units)
     judge, units = instance.judge, instance.units
     x = form.pack(Variables(solution.x, solution.s, solution.y), units.unknowns)
     best = judge.measured(x, instance.system.fn(x), instance.linearize(x), units)
     tally = Tally(solution.steps, solution.stats, solution.history and solution.history.norm)
     best, tally = request.method.rescue(instance, best._replace(solved=jnp.array(False)), tally)
     running_away = judge.is_running_away(best.x, instance.linearize(best.x))
-    return _solution(request, valid, best, tally, running_away)
+    return outcome._replace(solution=_solution(request, valid, best, tally, running_away))
 
 
 def _form(request: Request) -> Problem:
@@ -116,11 +126,23 @@ def _status(request: Request, valid: Array, best: JudgedPoint, tally: Tally) -> 
     return status
 
 
+def _without_noise(request: Request, form: Problem, best: JudgedPoint) -> Array:
+    """G with exact zeros where the unknown is off its bounds, and G only rounding error."""
+    box = request.system(form).box
+    x, paired = best.x[: box.size], best.value[: box.size]
+    pushed = jnp.where(paired > 0, x - box.lower, box.upper - x)
+    noise = (box.weight == 0) & (jnp.abs(paired) < pushed) & (jnp.abs(paired) <= best.residual * 2)
+    return jnp.where(pad_to(noise, best.value.size, False), 0, best.value)
+
+
 def _solution(
     request: Request, valid: Array, best: JudgedPoint, tally: Tally, running_away: Array | bool
 ) -> Solution:
     status = _status(request, valid, best, tally)
-    variables = _form(request).unpack(best.x, jnp.nan_to_num(best.value))
+    form, value = _form(request), jnp.nan_to_num(best.value)
+    if request.unweighted:
+        value = jnp.where(status == Status.SOLVED, _without_noise(request, form, best), value)
+    variables = form.unpack(best.x, value)
     residual = jnp.where(status == Status.INVALID_DATA, jnp.inf, best.residual)
     history = None if tally.history is None else History(tally.history)
     verdict = status == Status.SOLVED, status, residual

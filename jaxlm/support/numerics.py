@@ -4,8 +4,11 @@ import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxlm.support.pytree import select
 
 T = TypeVar("T")
 
@@ -56,10 +59,22 @@ def positive_or(values: Array, fallback: Array | float) -> Array:
 def rarely(needed: Array, improve: Callable[[T], T], value: T) -> T:
     """improve(value) if it is needed, and otherwise the value.
 
-    Under `vmap` a `cond` would always run `improve`. This loop of at most one turn does so only if
-    some instance needs it. XLA may still hoist the work that does not depend on `value`.
+    Under `vmap` a plain `cond` would always run `improve`. This does so only if some instance
+    needs it, and then does once what the instances share.
     """
-    return lax.while_loop(lambda s: s[1], lambda s: (improve(s[0]), ~s[1]), (value, needed))[0]
+    return lax.cond(
+        _in_any_instance(needed), lambda: select(needed, improve(value), value), lambda: value
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_instance(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_instance.def_vmap
+def _over_instances(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_instance(jnp.any(flags)), False
 
 
 def pad_to(values: Array, size: int, fill: float = 0.0) -> Array:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.structured.blocks import Blocks
+from jaxlm.systems.dual import Dual
 
 
 class Box(NamedTuple):
@@ -71,6 +72,7 @@ class System:
         aligned: Whether row i belongs to unknown i, so that G + δx is a milder problem.
         convex: Whether these are the optimality conditions of a convex program.
         least_squares: Whether to minimise ‖G‖ instead of finding a root.
+        dual: Gives the form in the multipliers alone, if it is worth trying.
         report: Maps (x, G) to the pair that the user's own conditions are stated on.
     """
 
@@ -82,6 +84,7 @@ class System:
     aligned: bool = True
     convex: bool = False
     least_squares: bool = False
+    dual: Callable[[], Dual] | None = None
     report: Callable[[Array, Array], tuple[Array, Array]] = lambda x, value: (x, value)
 
     def __post_init__(self) -> None:

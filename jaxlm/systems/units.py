@@ -77,7 +77,7 @@ def typical(sizes: Array, default: Array | float) -> Array:
     return positive_or((jnp.sum(roots) / jnp.sum(roots > 0, dtype=roots.dtype)) ** 2, default)
 
 
-def equilibrated(operator: Operator, start: Units) -> Units:
+def equilibrated(operator: Operator, size: int, rows: int, dtype: Any) -> Units:
     """Scales, up to one common factor, that give G′ rows and columns of about unit length.
 
     Rows and columns are rescaled in turn until the nonzero entries of each have a mean square
@@ -85,6 +85,7 @@ def equilibrated(operator: Operator, start: Units) -> Units:
     it has one limit, whatever units the matrix came in, and unlike a geometric mean it is not
     thrown by a tiny entry.
     """
+    start = Units.ones(size, rows, dtype)
     counts = [operator.sums(1 / start.rows, start.unknowns, 0, axis) for axis in (0, 1)]
 
     def factors(units: Units, axis: int) -> Array:

@@ -109,7 +109,11 @@ class RootJudge(Judge):
         def slack(size: Array) -> Array:
             return jnp.maximum(tol * jnp.minimum(size, 1), roundings * epsilon(x) * size)
 
-        return slack(sizes), jnp.minimum(slack(terms), self._ceiling(operator))
+        x_slack = slack(sizes)
+        if system.convex:  # Modelling tools leave constraints such as 0 ≤ −1e-17.
+            noise = roundings * epsilon(x) * units.unknowns
+            x_slack = jnp.where(sizes <= noise, noise, x_slack)
+        return x_slack, jnp.minimum(slack(terms), self._ceiling(operator))
 
     def _ceiling(self, operator: Operator) -> Array:
         """The most that a row is ever excused: a small part of the size that the data give it.

@@ -89,6 +89,8 @@ class RangeBlocks(Blocks):
         alpha, x_shift, y_shift = split(jacobian.shift / jacobian.right, self.widths)
         beta, x_rows, y_rows = split(jacobian.left, self.heights)
         _, x_units, y_units = split(jacobian.right, self.widths)
+        # An x on its own bound has no row of G′ left, and would get an infinite diagonal.
+        x_rows = jnp.maximum(x_rows, epsilon(A) ** 2 * positive_or(jnp.max(x_rows), 1.0))
         delta = y_shift / y_rows
         gamma = beta + alpha * delta
         hessian = add_diagonal(P, x_shift / x_rows)

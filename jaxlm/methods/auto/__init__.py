@@ -8,12 +8,14 @@ from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.loop import Tally, iterate
 from jaxlm.iteration.reformulated import Reformulated
 from jaxlm.iteration.stepper import Patience, Stepper
+from jaxlm.linalg.structured.blocks import Blocks
+from jaxlm.methods.auto.active_set import active_set_start
 from jaxlm.methods.auto.damped import Damped
 from jaxlm.methods.auto.fallbacks import fall_back
 from jaxlm.methods.auto.newton import Newton
 from jaxlm.methods.base import Method
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.support.pytree import static
+from jaxlm.support.pytree import replace, static
 from jaxlm.systems.system import System
 from jaxlm.verdict.base import JudgedPoint
 
@@ -30,9 +32,10 @@ class Auto(Method):
 
     It works in units in which the problem is well scaled. On the equations F(z) = 0 of the smoothed
     minimum, it takes several guarded steps d = −(J + δI)⁻¹F on each factorisation. A fit gets
-    Levenberg–Marquardt steps instead. An instance that stalls goes on to fallbacks: an interior
-    path, nonmonotone LM with QR factors, a homotopy, and restarts from fixed pseudo-random points.
-    The manual's page "How it works" derives the steps.
+    Levenberg–Marquardt steps instead, and a QP or LCP with w = 0 first gets active-set steps. An
+    instance that stalls goes on to fallbacks: an interior path, nonmonotone LM with QR factors, a
+    homotopy, and restarts from fixed pseudo-random points. The manual's page "How it works"
+    derives the steps.
 
     Args:
         fallbacks: False stops after the fast attempt. That shortens compilation inside `jit`,
@@ -65,7 +68,13 @@ class Auto(Method):
         patience = _HURRIED_PATIENCE if hurried else _NEWTON_PATIENCE
         if not instance.system.is_square:
             stepper, patience = Damped(quick=True), _DAMPED_PATIENCE
-        best, _, tally = iterate(stepper, equations, instance, instance.start, tally, patience)
+        start, dual = instance.start, instance.system.dual
+        if instance.unweighted and dual is not None and isinstance(instance.start_operator, Blocks):
+            start, tally = active_set_start(instance, dual(), tally)
+            instance = replace(instance, guessed=False)
+        best, _, tally = iterate(stepper, equations, instance, start, tally, patience)
+        if instance.unweighted and instance.judge.tol is not None:  # The default verdict does this.
+            best = instance.on_bounds(best)
         return best, tally
 
     def rescue(

@@ -1,0 +1,124 @@
+"""Active-set steps on the dual form: the short way for a problem with no weights.
+
+A step guesses which rows are at their bounds, and solves for the multipliers of those rows alone.
+That is Newton's step on min(a, b). It is exact if the guess is right, and otherwise shows which
+rows to add and which to drop. Adding and dropping many at once is quick, but can cycle, or pick
+dependent rows. A careful step moves only until the first multiplier reaches zero, and drops that
+one. That lowers the dual objective of a convex program, so careful steps cannot cycle.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlm.iteration.instance import Instance
+from jaxlm.iteration.loop import Tally
+from jaxlm.linalg.kernels.dense import solve_principal
+from jaxlm.support.numerics import epsilon, largest, norm
+from jaxlm.systems.dual import Dual
+from jaxlm.verdict.base import default_tolerance, far_factor
+
+# Updates of one multiplier each, made before the first step. They need no factorisation, and
+# usually find the whole set if it is small, as in control.
+_RELAXATIONS = 12
+# A row is added if its violation is this share of the worst. Adding all would overshoot the rank.
+_WORTH_ADDING = 0.4
+# Steps turn careful for good after this many in a row that leave no fewer rows wrong.
+_PATIENCE = 5
+# Near the vertex of a linear program, Newton's method is quicker than careful steps. It takes over
+# if more rows than the first number are still wrong then, or after the second number of steps.
+_FEW_WRONG, _MOST_STEPS = 20, 60
+# ε to these powers: the shift that makes dependent rows solvable, and a relative rounding error.
+_SHIFT_POWER, _NOISE_POWER = 0.85, 0.8
+
+
+class _State(NamedTuple):
+    """The multipliers, b, and each row's bound: 1 for the lower, −1 for the upper, 0 for none."""
+
+    a: Array
+    b: Array
+    side: Array
+    fewest_wrong: Array
+    idle: Array
+    tally: Tally
+    going: Array
+    settled: Array
+
+
+def active_set_start(instance: Instance, dual: Dual, tally: Tally) -> tuple[Array, Tally]:
+    """The point where the active set settles, or else the instance's own start."""
+    dual = dual.with_unit_diagonal()
+    a, b, needed = _first_guess(instance, dual)
+    size, eps = largest(jnp.clip(dual.offset, dual.lower, dual.upper) - dual.offset), epsilon(a)
+    equation = dual.lower == dual.upper
+    limit = jnp.minimum(instance.max_steps, _MOST_STEPS)
+
+    def step(old: _State) -> _State:
+        # In a batch, an instance that has finished gives the kernel nothing to do.
+        active = (old.side != 0) & old.going
+        target = jnp.where(old.side > 0, dual.lower, dual.upper) - dual.offset
+        a, change = solve_principal(dual.transposed, active, target, eps**_SHIFT_POWER)
+        b, level = change + dual.offset, largest(a)
+        violation = jnp.where(active, 0, jnp.clip(b, dual.lower, dual.upper) - b)
+        violated = jnp.abs(violation) > eps**_NOISE_POWER * (level + largest(dual.offset))
+        backwards = ~equation & (a * old.side < -(eps**_NOISE_POWER) * level)
+
+        wrong = jnp.sum(violated | backwards, dtype=jnp.int32)
+        idle = jnp.where((wrong < old.fewest_wrong) & (old.idle <= _PATIENCE), 0, old.idle + 1)
+        reaches = jnp.where(backwards, old.a / (old.a - a), jnp.inf)
+        reach = jnp.min(reaches)
+        dependent = level > far_factor(a) * size
+        careful = (reach < jnp.inf) & ((idle > _PATIENCE) | dependent)
+        dropped = backwards & (~careful | (reaches <= reach))
+        added = violated & ~careful & (jnp.abs(violation) >= _WORTH_ADDING * largest(violation))
+        moved = jnp.where(careful, old.a + reach * (a - old.a), a)
+        lost = (idle > _PATIENCE) & (old.fewest_wrong > _FEW_WRONG)
+
+        tally = old.tally.after_step(norm(violation + jnp.where(backwards, a, 0)), jnp.any(active))
+        return _State(
+            jnp.where(dropped | (~equation & (moved * old.side < 0)), 0, moved),
+            b,
+            jnp.where(dropped, 0, jnp.where(added, jnp.sign(violation), old.side)),
+            jnp.minimum(wrong, old.fewest_wrong),
+            idle,
+            tally,
+            going=(wrong > 0) & (tally.steps < limit) & ~lost,
+            settled=(wrong == 0) & (level <= far_factor(a) ** 2 * size),
+        )
+
+    going = dual.usable & needed & (limit > 0)
+    tally = tally.begun_at(norm(_correction(dual, a, b)), going)
+    side = jnp.where(equation, 1, jnp.sign(a))
+    start = _State(a, b, side, jnp.int32(a.size + 1), jnp.int32(0), tally, going, jnp.array(False))
+    end = lax.while_loop(lambda state: state.going, step, start)
+    return jnp.where(end.settled, dual.unknowns(end.a, end.b), instance.start), end.tally
+
+
+def _correction(dual: Dual, a: Array, b: Array) -> Array:
+    """The change in each multiplier that would put its own row right."""
+    return jnp.clip(b - a, dual.lower, dual.upper) - b
+
+
+def _first_guess(instance: Instance, dual: Dual) -> tuple[Array, Array, Array | bool]:
+    """a and b to begin with, and whether any step is needed."""
+    a, b = jnp.zeros_like(dual.offset), dual.offset
+    needed: Array | bool = True
+    if not instance.guessed:
+        # The start is used unless it is worse than none, as a set of a shifted horizon can be.
+        warm = dual.multipliers(instance.start)
+        warm = jnp.where(jnp.isfinite(jnp.where(warm > 0, dual.lower, dual.upper)), warm, 0)
+        there = warm @ dual.transposed + dual.offset
+        errors = norm(_correction(dual, warm, there)), norm(_correction(dual, a, b))
+        a, b = (jnp.where(errors[0] < errors[1], *pair) for pair in ((warm, a), (there, b)))
+        # A start that may be a solution already is left for the verdict.
+        needed = ~(errors[0] <= default_tolerance(a) * errors[1]) | (errors[1] == 0)
+
+    def relax(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, b = state
+        best = jnp.clip(b - a, dual.lower, dual.upper) - (b - a)
+        worst = jnp.argmax(jnp.abs(best - a))
+        change = (best - a)[worst]
+        return jnp.where(jnp.arange(a.size) == worst, best, a), b + change * dual.transposed[worst]
+
+    return *lax.fori_loop(0, _RELAXATIONS, relax, (a, b)), needed
