@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import qpax
-from timing import header, in_chunks, milliseconds, race, random_batch, row, sizes, start
+from timing import header, in_chunks, milliseconds, race, random_batch, row, sizes, start, timed
 
 import jaxlm
 
@@ -82,7 +82,31 @@ def qp_layer(options):
         row(f"{n} × {count}", *times, *accuracy, np.isnan(gaps).sum())
 
 
-SECTIONS = {f.__name__: f for f in (cost_of_gradient, qp_layer)}
+def first_call(options):
+    n, count = (4, 16) if options.quick else (32, 128)
+    bounds = -np.eye(n), np.zeros(n)
+
+    def ours(method, programs):
+        return jaxlm.solve_batch(programs, method=method).x.sum()
+
+    def theirs(p):
+        layer = in_chunks(lambda *data: qpax.solve_qp_primal(*data, *bounds), n)
+        return layer(p.M, p.f, p.A, p.b).sum()
+
+    layers = {
+        "qpax": theirs,
+        "jaxlm": functools.partial(ours, None),
+        "Auto(fallbacks=False)": functools.partial(ours, jaxlm.Auto(fallbacks=False)),
+    }
+    programs, seconds = random_batch(n, count), []
+    for layer in layers.values():
+        jax.clear_caches()
+        seconds.append(timed(functools.partial(jax.jit(jax.grad(layer)), programs))[1])
+    header(f"First call of a jitted gradient, CenteringQP, n = {n} × {count}: s", *layers)
+    row(*(f"{time:.1f} ({time / seconds[0]:.1f}×)" for time in seconds))
+
+
+SECTIONS = {f.__name__: f for f in (first_call, cost_of_gradient, qp_layer)}
 
 if __name__ == "__main__":
     options = start(__doc__, SECTIONS)

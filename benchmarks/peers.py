@@ -1,6 +1,7 @@
 """Other solvers on batches of wLCPs. Each takes a batch and returns (x, s, y).
 
-They get the best residual we know for them, Fischer–Burmeister at τ = 0 and power 1.
+They get the best residual we know for them, Fischer–Burmeister at τ = 0 and power 1, and the
+loosest stopping rule with which every instance reaches 1e-8.
 """
 
 import jax
@@ -34,24 +35,26 @@ def _batched(run):
     return jax.jit(jax.vmap(one))
 
 
-def _find_root(solver, residual, z, p):
-    return optimistix.root_find(residual, solver, z, p, max_steps=100, throw=False).value
+class _Newton(optimistix.Newton):
+    """Stops on the residual alone, as jaxlm does. The stock test also waits for a tiny step."""
+
+    def terminate(self, fn, y, args, options, state, tags):
+        return jnp.abs(fn(y, args)[0]).max() <= TOL, optimistix.RESULTS.successful
+
+
+def _find_root(residual, z, p):
+    return optimistix.root_find(residual, _Newton(TOL, TOL), z, p, max_steps=100, throw=False).value
 
 
 @_batched
 def optimistix_newton(z, p):
-    return _find_root(optimistix.Newton(TOL, TOL), _residual, z, p)
-
-
-@_batched
-def optimistix_lm(z, p):
-    return _find_root(optimistix.LevenbergMarquardt(TOL, TOL), _residual, z, p)
+    return _find_root(_residual, z, p)
 
 
 @_batched
 def jaxopt_lm(z, p):
     options = {"solver": "cholesky", "materialize_jac": True, "damping_parameter": 1e-6}
-    solver = jaxopt.LevenbergMarquardt(_residual, maxiter=100, tol=TOL / 100, **options)
+    solver = jaxopt.LevenbergMarquardt(_residual, maxiter=100, tol=TOL, **options)
     return solver.run(z, p).params
 
 
@@ -68,7 +71,7 @@ def optimistix_newton_without_s(p):
         return jnp.concatenate([_phi(z[:n], slack(z), p.w), p.A @ z[:n] - p.b])
 
     z = jnp.concatenate([jnp.ones(n), jnp.zeros(p.b.size)])
-    z = _find_root(optimistix.Newton(TOL, TOL), residual, z, None)
+    z = _find_root(residual, z, None)
     return z[:n], slack(z), z[n:]
 
 
@@ -83,7 +86,7 @@ def scipy_loop(problems):
             return np.concatenate([L @ z - a, _phi(x, s, w, np)]), np.vstack([L, pairs])
 
         start = np.concatenate([np.ones(2 * n), np.zeros(len(a) - n)])
-        return scipy.optimize.root(value_and_jacobian, start, jac=True, tol=1e-11).x
+        return scipy.optimize.root(value_and_jacobian, start, jac=True, tol=1e-10).x
 
     arrays = map(np.asarray, jax.tree.leaves(problems))
     return _split(

@@ -1,6 +1,6 @@
 """Time `solve_batch` beside optimistix, jaxopt and SciPy on the papers' random wLCPs.
 
-float64, tol 1e-8, m = n/2. A ratio is the time of the fastest peer on the wLCP over this row's.
+float64, tol 1e-8, m = n/2. A ratio is the time of the fastest peer over this row's.
 Writes figures/speed.png.
 """
 
@@ -8,7 +8,6 @@ import functools
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import peers
@@ -18,11 +17,19 @@ import jaxlm
 
 PEERS = {
     "optimistix Newton": peers.optimistix_newton,
-    "optimistix LM": peers.optimistix_lm,
     "jaxopt LM": peers.jaxopt_lm,
     "SciPy hybr loop": peers.scipy_loop,
 }
-PLOTTED = ["jaxlm CenteringQP", "jaxlm WLCP", "optimistix Newton", "jaxopt LM", "SciPy hybr loop"]
+# This peer solves a smaller system, which only a `CenteringQP` has.
+REDUCED = "optimistix Newton, s eliminated"
+PLOTTED = {
+    "jaxlm CenteringQP": "#08519c",
+    "jaxlm CenteringQP inside jit": "#6baed6",
+    "jaxlm WLCP": "#a63603",
+    "jaxlm WLCP inside jit": "#fd8d3c",
+    REDUCED: "0.35",
+    "optimistix Newton": "0.7",
+}
 
 
 def with_jaxlm(problems):
@@ -30,61 +37,50 @@ def with_jaxlm(problems):
     return solution.x, solution.s, solution.y
 
 
-def gigaflops(problems, seconds):
-    """The rate of useful arithmetic: LU factors of order n + m, and the products in each step."""
-    stats = jaxlm.solve_batch(problems, tol=peers.TOL).stats
-    rows, n = problems.P.shape[1:]
-    each_step = 2 * rows * (rows + n + (rows + n))
-    work = np.sum(stats.factorisations) * 2 / 3 * rows**3 + np.sum(stats.evaluations) * float(
-        each_step
-    )
-    return work / seconds / 1e9
+WAYS = {
+    "": with_jaxlm,
+    " inside jit": jax.jit(with_jaxlm),
+    " without kernels": jaxlm.without_kernels()(with_jaxlm),
+}
 
 
 def compare(n, count):
     programs = random_batch(n, count)
     plain = programs.to_wlcp()
-    mixed = random_batch(n, count, jaxlm.testproblems.random_wlcp, mixed=True)
+    kinds = {"WLCP": plain, "CenteringQP": programs}
     entries = {
-        "jaxlm WLCP": (with_jaxlm, plain),
-        "jaxlm WLCP, dense P, Q, R": (with_jaxlm, mixed),
-        "jaxlm CenteringQP": (with_jaxlm, programs),
+        **{f"jaxlm {kind}{way}": (run, kinds[kind]) for kind in kinds for way, run in WAYS.items()},
         **{name: (peer, plain) for name, peer in PEERS.items()},
-        "optimistix Newton, s eliminated": (peers.optimistix_newton_without_s, programs),
+        REDUCED: (peers.optimistix_newton_without_s, programs),
     }
     timings = race({name: functools.partial(*entry) for name, entry in entries.items()})
     fastest = min(timings[name].seconds for name in PEERS)
+    strongest = min(fastest, timings[REDUCED].seconds)
 
-    header(f"n = {n} × {count}", "solver", "ms", "ratio", "solved", "worst error", "compile (s)")
+    columns = "ms", "over general peers", "over all peers", "solved", "worst error", "compile (s)"
+    header(f"n = {n} × {count}", "solver", *columns)
     for name, timing in timings.items():
-        errors = violation(mixed if "dense" in name else plain, *timing.result)
+        errors = violation(plain, *timing.result)
         accuracy = f"{np.mean(errors <= peers.TOL):.1%}", f"{errors.max():.0e}"
-        ratio = f"{fastest / timing.seconds:.1f}×"
-        row(name, milliseconds(timing), ratio, *accuracy, f"{timing.compile_seconds:.1f}")
-    print(f"\njaxlm WLCP runs at {gigaflops(plain, timings['jaxlm WLCP'].seconds):.1f} GFLOP/s.")
-    return {name: fastest / timing.seconds for name, timing in timings.items()}
+        ratios = (f"{peer / timing.seconds:.1f}×" for peer in (fastest, strongest))
+        row(name, milliseconds(timing), *ratios, *accuracy, f"{timing.compile_seconds:.1f}")
+    return {name: timing.seconds for name, timing in timings.items()}
 
 
-def plot(ratios):
-    _, ax = plt.subplots(figsize=(8, 3.6), layout="constrained")
-    for index, (name, colour) in enumerate(
-        zip(PLOTTED, ["C0", "C9", "0.3", "0.55", "0.8"], strict=True)
-    ):
-        heights = [by_solver[name] for by_solver in ratios.values()]
-        bars = ax.bar(
-            np.arange(len(ratios)) + 0.17 * (index - 2), heights, 0.16, label=name, color=colour
+def plot(times):
+    _, ax = plt.subplots(figsize=(9, 3.8), layout="constrained")
+    for index, (name, colour) in enumerate(PLOTTED.items()):
+        heights = [1e3 * by_solver[name] for by_solver in times.values()]
+        places = np.arange(len(times)) + 0.14 * (index - (len(PLOTTED) - 1) / 2)
+        ax.bar_label(
+            ax.bar(places, heights, 0.13, label=name, color=colour), fmt="%.0f", fontsize=7
         )
-        ax.bar_label(bars, fmt="%.1f", fontsize=8)
-    ax.set_xticks(range(len(ratios)), [f"n = {n} × {count}" for n, count in ratios])
-    ax.set_ylabel("speed relative to the fastest peer")
-    ax.legend(fontsize=9, loc="upper left")
+    ax.set_xticks(range(len(times)), [f"n = {n} × {count}" for n, count in times])
+    ax.set(ylabel="milliseconds for the batch (lower is better)", yscale="log")
+    ax.figure.legend(fontsize=8, loc="outside upper center", ncols=3, frameon=False)
     Path("figures").mkdir(exist_ok=True)
     plt.savefig("figures/speed.png", dpi=100)
 
 
 if __name__ == "__main__":
-    options = start(__doc__)
-    square = jnp.ones((2000, 2000))
-    product = race({"dgemm": functools.partial(jax.jit(jnp.matmul), square, square)})["dgemm"]
-    print(f"dgemm runs at {2 * 2000**3 / product.seconds / 1e9:.0f} GFLOP/s.")
-    plot({size: compare(*size) for size in sizes(options)})
+    plot({size: compare(*size) for size in sizes(start(__doc__))})

@@ -3,6 +3,7 @@
 import argparse
 import platform
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -49,6 +50,7 @@ def start(description, sections=None):
     """Read the options, switch to float64, and say what the figures are measured on."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, as a check")
+    parser.add_argument("--cases", type=Path, default=Path("cases"), help="public test problems")
     if sections:
         parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     jax.config.update("jax_enable_x64", True)
