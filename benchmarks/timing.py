@@ -51,6 +51,7 @@ def start(description, sections=None):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, as a check")
     parser.add_argument("--cases", type=Path, default=Path("cases"), help="public test problems")
+    parser.add_argument("--check", action="store_true", help="fail if jaxlm is below its marks")
     if sections:
         parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     jax.config.update("jax_enable_x64", True)

@@ -74,6 +74,10 @@ class Problem(Node):
         """The problem made ready for `Sparse`, and G′'s pattern unless its matrices tell it."""
         raise NotImplementedError
 
+    def evident_sparsity(self) -> Pattern | None:
+        """The pattern of a function's Jacobian, if it is large and plainly sparse."""
+        return None
+
     def as_in_papers(self) -> "Problem":
         """The form that the published methods iterate on."""
         return self

@@ -13,7 +13,7 @@ from jax.experimental.sparse import BCOO
 from jaxlm.linalg.coordinates import Pattern
 from jaxlm.problems import inputs
 from jaxlm.problems.base import Prepared, Problem, Variables
-from jaxlm.problems.tracing.detection import detect_pattern
+from jaxlm.problems.tracing.detection import detect_pattern, pattern_if_sparse
 from jaxlm.problems.tracing.signature import ArraySpec, Layout, Signature
 from jaxlm.problems.tracing.traced import trace
 from jaxlm.solution import Solution
@@ -181,6 +181,10 @@ class FunctionProblem(Problem):
         if pattern is not None:
             return self, pattern.checked((self.fn.rows, self.fn.layout.size))
         return self, detect_pattern(self.fn, self.args)
+
+    def evident_sparsity(self) -> Pattern | None:
+        pattern = pattern_if_sparse(self.fn, self.args)
+        return pattern and self.sparsity(pattern)[1]
 
 
 SHARED_ADVICE = (

@@ -49,7 +49,8 @@ def footprint(request: Request) -> Footprint:
     system = request.problem.system()
     eliminated = 0 if system.matrix is None else system.matrix.eliminated
     lapack = request.problem.calls_lapack()
-    return Footprint(system.rows - eliminated, system.size - eliminated, lapack)
+    on_host = request.linear_solver.factors_on_host(system)
+    return Footprint(system.rows - eliminated, system.size - eliminated, lapack, on_host)
 
 
 def started_from(start: Variables, request: Request, batch: Batch) -> tuple[Request, Batch]:

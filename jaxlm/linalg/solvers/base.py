@@ -24,10 +24,13 @@ class Differentiable(Protocol):
     def dtype(self) -> Any: ...
     @property
     def matrix(self) -> Blocks | None: ...
+    @property
+    def convex(self) -> bool: ...
 
 
 class HasSparsity(Protocol):
     def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]: ...
+    def evident_sparsity(self) -> Pattern | None: ...
 
 
 AnyProblem = TypeVar("AnyProblem", bound=HasSparsity)
@@ -43,6 +46,10 @@ class LinearSolver(Tunable):
     def linearize(self, system: Differentiable, x: Array) -> Operator:
         """G′ at x."""
         raise NotImplementedError
+
+    def factors_on_host(self, system: Differentiable) -> bool:
+        """Whether the factors are kept outside XLA, where instances must take turns."""
+        return False
 
     def for_gradient(self) -> "LinearSolver":
         """The solver to use on ∇½‖G‖² in place of G."""

@@ -3,23 +3,31 @@
 from jax import Array
 
 from jaxlm.linalg.operators import Operator
-from jaxlm.linalg.solvers.base import Differentiable, LinearSolver
+from jaxlm.linalg.solvers.base import AnyProblem, Differentiable, LinearSolver
 from jaxlm.linalg.solvers.dense import Dense
 from jaxlm.linalg.solvers.sparse import Sparse
+from jaxlm.support.pytree import replace
 
-# Sparse data are quicker to solve as dense up to the first size, or the second without a band.
-_SMALL, _MEDIUM = 300, 5000
+# Sparse data are quicker to solve as dense up to this size.
+_SMALL = 300
 
 
 class Fastest(LinearSolver):
-    """`Dense` for a function, a structured step for matrices, and `Sparse` if those are large."""
+    """`Sparse` for a large sparse problem, a structured step for matrices, and else `Dense`."""
+
+    def prepare(self, problem: AnyProblem) -> tuple[LinearSolver, AnyProblem]:
+        if (pattern := problem.evident_sparsity()) is None:
+            return self, problem
+        return replace(Sparse(), pattern=pattern), problem
 
     def linearize(self, system: Differentiable, x: Array) -> Operator:
-        matrix = system.matrix
-        if matrix is None:
+        if system.matrix is None:
             return Dense().linearize(system, x)
-        if matrix.is_sparse and system.size > _SMALL:
-            has_band = Sparse(max_bytes=system.size**2 * x.dtype.itemsize).fits(system)
-            if has_band or system.size > _MEDIUM:
-                return Sparse().linearize(system, x)
-        return matrix.densified()
+        return Sparse().linearize(system, x) if _is_sparse(system) else system.matrix.densified()
+
+    def factors_on_host(self, system: Differentiable) -> bool:
+        return _is_sparse(system) and Sparse().factors_on_host(system)
+
+
+def _is_sparse(system: Differentiable) -> bool:
+    return system.matrix is not None and system.matrix.is_sparse and system.size > _SMALL

@@ -34,6 +34,11 @@ class Blocks(Explicit):
         return any(isinstance(block, Coordinates) for block in self.blocks.values())
 
     @property
+    def negated(self) -> tuple[tuple[int, int], ...]:
+        """The ranges of rows whose sign must change if the matrix is to be symmetric."""
+        return ()
+
+    @property
     def eliminated(self) -> int:
         """How many unknowns a quick step removes before it factors."""
         return 0

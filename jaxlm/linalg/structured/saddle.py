@@ -14,7 +14,15 @@ from jaxlm.support.numerics import epsilon, positive_or, split
 _ELIMINATION_ORDER = 200
 
 
-class SaddleBlocks(Blocks):
+class _WithConstraints(Blocks):
+    """Symmetric but for the sign of the last block row."""
+
+    @property
+    def negated(self) -> tuple[tuple[int, int], ...]:
+        return ((sum(self.heights[:-1]), sum(self.heights)),)
+
+
+class SaddleBlocks(_WithConstraints):
     """G′ = [M −Aᵀ; A 0] in the unknowns (x, y). M may be absent."""
 
     @classmethod
@@ -67,7 +75,7 @@ class SaddleBlocks(Blocks):
         return solve
 
 
-class RangeBlocks(Blocks):
+class RangeBlocks(_WithConstraints):
     """G′ = [0 0 −I; 0 P Aᵀ; I −A 0] in the unknowns (v, x, y), where v stands for Ax."""
 
     @classmethod

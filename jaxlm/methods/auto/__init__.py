@@ -13,6 +13,7 @@ from jaxlm.methods.auto.active_set import active_set_start
 from jaxlm.methods.auto.damped import Damped
 from jaxlm.methods.auto.fallbacks import fall_back
 from jaxlm.methods.auto.newton import Newton
+from jaxlm.methods.auto.path import follow_path, follows_path_first
 from jaxlm.methods.base import Method
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.pytree import replace, static
@@ -68,6 +69,8 @@ class Auto(Method):
         patience = _HURRIED_PATIENCE if hurried else _NEWTON_PATIENCE
         if not instance.system.is_square:
             stepper, patience = Damped(quick=True), _DAMPED_PATIENCE
+        elif follows_path_first(instance):
+            return follow_path(instance, tally)
         start, dual = instance.start, instance.system.dual
         if instance.unweighted and dual is not None and isinstance(instance.start_operator, Blocks):
             start, tally = active_set_start(instance, dual(), tally)

@@ -1,5 +1,6 @@
 """Finding where the Jacobian of a user's function can be nonzero."""
 
+import importlib.util
 import weakref
 from typing import Any
 
@@ -11,9 +12,15 @@ from jax import Array
 from jaxlm.linalg.coordinates import Pattern
 from jaxlm.problems.tracing.fingerprint import digest
 from jaxlm.problems.tracing.traced import Traced
+from jaxlm.support.compiling import jitted
 from jaxlm.support.extras import import_extra
 from jaxlm.support.pytree import is_float, is_traced
 
+# From this many unknowns on, and up to this share of nonzeros, sparse steps repay the detection.
+_LARGE, _SPARSE = 500, 0.05
+_SAMPLED_COLUMNS = 5
+
+_promising: weakref.WeakKeyDictionary[Traced, bool] = weakref.WeakKeyDictionary()
 _last_found: weakref.WeakKeyDictionary[Traced, tuple[Any, Pattern]] = weakref.WeakKeyDictionary()
 
 
@@ -28,6 +35,42 @@ def detect_pattern(fn: Traced, arrays: list[Any]) -> Pattern:
     if fn not in _last_found or _last_found[fn][0] != key:
         _last_found[fn] = key, _detect(fn, known)
     return _last_found[fn][1]
+
+
+def pattern_if_sparse(fn: Traced, arrays: list[Any]) -> Pattern | None:
+    """The pattern, if fn is large enough for it to matter, is sparse, and can be analysed."""
+    if fn.layout.size < _LARGE or not importlib.util.find_spec("asdex"):
+        return None
+    most = _SPARSE * fn.rows * fn.layout.size
+    try:
+        if fn not in _promising:
+            _promising[fn] = _sampled_density(fn, arrays) <= _SPARSE
+        pattern = detect_pattern(fn, arrays) if _promising[fn] else None
+    except Exception:  # Nobody asked for the detection, so none of its failures may end a solve.
+        pattern = None
+    _promising[fn] = pattern is not None and len(pattern.rows) <= most
+    return pattern if _promising[fn] else None
+
+
+def _sampled_density(fn: Traced, arrays: list[Any]) -> float:
+    """The share of nonzeros in a typical column. Detection is slow on a dense Jacobian."""
+    rng, size = np.random.default_rng(0), fn.layout.size
+
+    def sample(array: Any, spec: Any) -> Any:
+        if not is_traced(array) and np.shape(array) == spec.shape:
+            return np.asarray(array, spec.dtype) if is_float(array) else array
+        return rng.uniform(0.5, 1.5, spec.shape).astype(spec.dtype)
+
+    @jitted()
+    def nonzeros(x: Array, seeds: Array, data: list[Any]) -> Array:
+        columns = jax.vmap(lambda seed: jax.jvp(lambda x: fn(x, data), (x,), (seed,))[1])(seeds)
+        return jnp.sum(columns != 0, axis=1)
+
+    seeds = np.arange(size) == rng.integers(size, size=(_SAMPLED_COLUMNS, 1))
+    x = rng.uniform(0.5, 1.5, size).astype(fn.dtype)
+    with jax.core.eval_context():
+        counts = nonzeros(x, seeds.astype(fn.dtype), list(map(sample, arrays, fn.inputs)))
+        return float(np.median(counts)) / fn.rows
 
 
 def _detect(fn: Traced, known: list[Any]) -> Pattern:

@@ -1,0 +1,1 @@
+"""Sparse factorisations of any pattern, made on the host by qdldl and SciPy's SuperLU."""

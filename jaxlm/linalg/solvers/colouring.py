@@ -1,0 +1,70 @@
+"""The entries of a sparse Jacobian from a few forward and reverse passes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlm.linalg.coordinates import Coordinates, Pattern
+
+# A reverse pass is worth this many forward ones: it is dearer, and more to compile.
+_REVERSE_COST = 4
+
+
+class _Passes(NamedTuple):
+    """Each column's colour, and the rows that are too long to colour and get a reverse pass."""
+
+    colours: np.ndarray
+    long_rows: np.ndarray
+
+
+def sparse_jacobian(fn: Callable[[Array], Array], x: Array, pattern: Pattern) -> Coordinates:
+    """Columns of one colour share no row, so one forward pass gives them all."""
+    (colours, long_rows), (rows, size) = _passes(pattern), pattern.shape
+    seeds = jax.nn.one_hot(colours, colours.max() + 1, dtype=x.dtype, axis=0)
+    found = jax.vmap(lambda seed: jax.jvp(fn, (x,), (seed,))[1])(seeds).ravel()
+    places = colours[pattern.columns].astype(np.int64) * rows + pattern.rows
+    if len(long_rows):
+        (whole_rows,) = jax.vmap(jax.vjp(fn, x)[1])(jax.nn.one_hot(long_rows, rows, dtype=x.dtype))
+        in_rows = found.size + np.searchsorted(long_rows, pattern.rows) * size + pattern.columns
+        places = np.where(np.isin(pattern.rows, long_rows), in_rows, places)
+        found = jnp.concatenate([found, whole_rows.ravel()])
+    return Coordinates(found[places], pattern)
+
+
+@functools.lru_cache(maxsize=8)
+def _passes(pattern: Pattern) -> _Passes:
+    matrix = pattern.to_scipy()
+    lengths = np.diff(matrix.indptr)
+    # Colouring takes at least as many passes as the longest row that is left to it.
+    longest_first = np.argsort(-lengths, kind="stable")
+    count = np.argmin(_REVERSE_COST * np.arange(len(lengths)) + lengths[longest_first])
+    short = matrix[np.sort(longest_first[count:])]
+    return _Passes(_colours(short), np.sort(longest_first[:count]))
+
+
+def _colours(matrix: Any) -> np.ndarray:
+    """Each column in turn takes the first colour that none of its rows has met."""
+    rows, size = matrix.shape
+    least, entries = max(np.diff(matrix.indptr).max(), 1), matrix.tocoo()
+    # Cycling through the fewest colours possible serves a band, and needs no loop.
+    met = np.sort(entries.row.astype(np.int64) * least + entries.col % least)
+    if np.all(met[1:] != met[:-1]):
+        return (np.arange(size) % least).astype(np.int32)
+
+    by_column = matrix.tocsc()
+    starts, members = by_column.indptr.tolist(), by_column.indices.tolist()
+    taken, colours = [0] * rows, np.zeros(size, np.int32)  # Sets of colours, as bits.
+    for column in range(size):
+        own, used = members[starts[column] : starts[column + 1]], 0
+        for row in own:
+            used |= taken[row]
+        free = ~used & (used + 1)
+        for row in own:
+            taken[row] |= free
+        colours[column] = free.bit_length() - 1
+    return colours

@@ -1,0 +1,27 @@
+"""The first attempt on a large convex program: the central path, from the first step.
+
+Such programs are nearly always degenerate, and Newton's guesses at the active set do not settle.
+"""
+
+from jaxlm.iteration.instance import Instance
+from jaxlm.iteration.loop import Tally, iterate
+from jaxlm.iteration.reformulated import Reformulated
+from jaxlm.iteration.stepper import Patience
+from jaxlm.linalg.structured.sparse import SparseMatrix
+from jaxlm.methods.auto.interior import Interior
+from jaxlm.reformulations.smoothed_min import SmoothedMin
+from jaxlm.verdict.base import Effort, JudgedPoint
+
+_PATIENCE = Patience(steps=20, gain=0.9, limit=250)
+
+
+def follows_path_first(instance: Instance) -> bool:
+    """A start that the user gave may be close, and is left to Newton's steps."""
+    large = isinstance(instance.start_operator, SparseMatrix)
+    return instance.system.convex and instance.guessed and large
+
+
+def follow_path(instance: Instance, tally: Tally) -> tuple[JudgedPoint, Tally]:
+    equations = Reformulated(instance.system, SmoothedMin(), instance.units)
+    best, _, tally = iterate(Interior(1.0), equations, instance, instance.start, tally, _PATIENCE)
+    return instance.reviewed(best, Effort.MORE_TO_TRY), tally
