@@ -39,6 +39,10 @@ class Pattern:
         return scipy.sparse.csr_array((ones, (self.rows, self.columns)), self.shape)
 
     @functools.cached_property
+    def transposed(self) -> "Pattern":
+        return Pattern(self.columns, self.rows, self.shape[::-1])
+
+    @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
         return self.shape, *(hashlib.sha256(a.data).digest() for a in (self.rows, self.columns))
 
@@ -75,12 +79,11 @@ class Coordinates(Node):
 
     @property
     def T(self) -> "Coordinates":
-        pattern = self.pattern
-        return Coordinates(self.values, Pattern(pattern.columns, pattern.rows, pattern.shape[::-1]))
+        return Coordinates(self.values, self.pattern.transposed)
 
     def __matmul__(self, v: Array) -> Array:
-        products = self.values * v[self.pattern.columns]
-        return jnp.zeros(self.pattern.shape[0], products.dtype).at[self.pattern.rows].add(products)
+        pattern = self.pattern
+        return _totals(self.values * _take(v, pattern.columns), pattern.rows, pattern.shape[0])
 
     def __add__(self, other: "Coordinates") -> "Coordinates":
         return gather([(self, 0, 0), (other, 0, 0)], self.pattern.shape)
@@ -103,6 +106,17 @@ class Coordinates(Node):
 
 AnyMatrix = Array | Coordinates
 
+# Without these promises, XLA would check every index while it compiles.
+_VALID: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def _take(vector: Array, indices: np.ndarray) -> Array:
+    return jnp.asarray(vector).at[indices].get(**_VALID)
+
+
+def _totals(values: Array, indices: np.ndarray, size: int) -> Array:
+    return jnp.zeros(size, values.dtype).at[indices].add(values, **_VALID)
+
 
 def as_dense(matrix: AnyMatrix) -> Array:
     return matrix.todense() if isinstance(matrix, Coordinates) else matrix
@@ -121,8 +135,8 @@ def scaled_sums(
 
     if isinstance(matrix, Coordinates):
         rows, columns = matrix.pattern.rows, matrix.pattern.columns
-        entries = magnitudes(left[rows] * matrix.values * right[columns])
-        return jnp.zeros_like(left if axis else right).at[rows if axis else columns].add(entries)
+        entries = magnitudes(_take(left, rows) * matrix.values * _take(right, columns))
+        return _totals(entries, rows if axis else columns, matrix.pattern.shape[1 - axis])
     if matrix.ndim == 0:
         return magnitudes(left * matrix * right)
     if power == 1 or (moderate and matrix.dtype == jnp.float64):
@@ -148,8 +162,14 @@ def identity(size: int, dtype: Any) -> Coordinates:
 
 def gather(parts: list[tuple[Coordinates, int, int]], shape: tuple[int, int]) -> Coordinates:
     """One matrix from several, each with the row and column of its top left corner."""
-    rows = np.concatenate([part.pattern.rows + top for part, top, _ in parts])
-    columns = np.concatenate([part.pattern.columns + left for part, _, left in parts])
+    pattern = _gathered(tuple((part.pattern, top, left) for part, top, left in parts), shape)
     batch = jnp.broadcast_shapes(*(part.shape[:-2] for part, _, _ in parts))
     values = [jnp.broadcast_to(p.values, (*batch, p.values.shape[-1])) for p, _, _ in parts]
-    return Coordinates(jnp.concatenate(values, axis=-1), Pattern(rows, columns, shape))
+    return Coordinates(jnp.concatenate(values, axis=-1), pattern)
+
+
+@functools.lru_cache(maxsize=8)
+def _gathered(parts: tuple[tuple[Pattern, int, int], ...], shape: tuple[int, int]) -> Pattern:
+    """One object for all uses, so that compiled code holds its indices once."""
+    rows = np.concatenate([part.rows + top for part, top, _ in parts])
+    return Pattern(rows, np.concatenate([part.columns + left for part, _, left in parts]), shape)

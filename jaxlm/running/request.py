@@ -5,6 +5,9 @@ from typing import Any
 import jax
 
 from jaxlm.linalg.solvers.base import LinearSolver
+from jaxlm.linalg.coordinates import Coordinates
+from jaxlm.linalg.solvers.default import LARGEST_DENSIFIED, Fastest
+from jaxlm.linalg.solvers.sparse import Sparse
 from jaxlm.methods.base import Method
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.running.batch import Batch, Footprint
@@ -51,6 +54,13 @@ def footprint(request: Request) -> Footprint:
     lapack = request.problem.calls_lapack()
     on_host = request.linear_solver.factors_on_host(system)
     return Footprint(system.rows - eliminated, system.size - eliminated, lapack, on_host)
+
+
+def waits_for_host(request: Request) -> bool:
+    """Whether the problem is given by sparse matrices that are large enough to stay sparse."""
+    sparse = [a for a in vars(request.problem).values() if isinstance(a, Coordinates)]
+    large = any(sum(matrix.pattern.shape) > 2 * LARGEST_DENSIFIED for matrix in sparse)
+    return large and isinstance(request.linear_solver, Fastest | Sparse)
 
 
 def started_from(start: Variables, request: Request, batch: Batch) -> tuple[Request, Batch]:

@@ -31,6 +31,7 @@ class Stages:
     batch has in common, and returns both for the first stage to use.
     `shortcut(inputs)` is a first stage that compiles sooner but may decline an instance, which it
     marks as pending and names in a third result. It is tried outside `jit`.
+    `waits_for_host(inputs)` says whether a single instance spends its time outside XLA.
     """
 
     def __init__(
@@ -40,15 +41,19 @@ class Stages:
         footprint: Callable[[Any], Footprint],
         prelude: Callable[[Any, Batch], tuple[Any, Batch]] = lambda *both: both,
         shortcut: Callable[[Any], tuple[Any, Array, Array]] | None = None,
+        waits_for_host: Callable[[Any], bool] = lambda _: False,
     ) -> None:
         self.first, self.second = Jitted(first), Jitted(second)
-        self.footprint, self.prelude = footprint, prelude
+        self.footprint, self.prelude, self.waits_for_host = footprint, prelude, waits_for_host
         self.shortcut = shortcut and Jitted(shortcut)
 
 
 def run_one(stages: Stages, inputs: Any, chunk_size: int | None = None) -> Any:
     if not at_top_level():
         return _vmappable(stages, chunk_size)(inputs)
+    if stages.waits_for_host(inputs):
+        result, pending = stages.first.unoptimised(inputs)
+        return stages.second.unoptimised(inputs, result) if np.asarray(pending) else result
     result, pending = _first_results(stages, lambda stage: stage.top_level(inputs))
     return stages.second(inputs, result) if np.asarray(pending) else result
 

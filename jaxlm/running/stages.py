@@ -11,7 +11,7 @@ from jaxlm.iteration.loop import Tally
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.running.batch import Batch
 from jaxlm.running.head_start import with_head_start
-from jaxlm.running.request import Request, footprint
+from jaxlm.running.request import Request, footprint, waits_for_host
 from jaxlm.running.schedule import Stages
 from jaxlm.solution import Diagnosis, History, Solution, Status
 from jaxlm.support.numerics import largest, pad_to
@@ -151,4 +151,4 @@ def _solution(
     return replace(solution, _diagnosis=Diagnosis(unfinished & running_away))
 
 
-SOLVE = Stages(_attempt, _rescue, footprint, _prepared, _attempt_as_stated)
+SOLVE = Stages(_attempt, _rescue, footprint, _prepared, _attempt_as_stated, waits_for_host)

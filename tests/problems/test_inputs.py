@@ -129,7 +129,7 @@ LCP, LINE = jaxlm.LCP(M, q), jaxlm.Equations(lambda x: x - 1)
         (lambda: jaxlm.solve(jaxlm.Equations(lambda x: None), 1.0), ValueError, "must return"),
         (lambda: jaxlm.solve(jaxlm.NCP(jnp.sum), q), ValueError, "each of the 2 unknowns"),
         (lambda: jaxlm.solve(jaxlm.WCP(lambda x, s, y: x, [1], 1)), ValueError, r"n \+ m"),
-        (lambda: jaxlm.solve(LINE, np.ones(100_000)), ValueError, "GiB.*Sparse.*max_bytes"),
+        (lambda: jaxlm.solve(jaxlm.NCP(jnp.cumsum), np.ones(99_999)), ValueError, "GiB.*Sparse"),
         (lambda: jaxlm.solve(LCP, linear_solver=jaxlm.Dense(8)), ValueError, "over the limit"),
         (lambda: jaxlm.solve(LCP, tol=-1), ValueError, "tol must be in"),
         (lambda: jaxlm.solve(LCP, max_steps=2.5), TypeError, "max_steps"),

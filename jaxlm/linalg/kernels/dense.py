@@ -99,7 +99,7 @@ def damped(matrix: Array, damping: Array, quick: bool) -> Solve:
 
     gram = matrix.T @ matrix
     magnitude = jnp.diagonal(gram)
-    if columns <= largest_batched_order():
+    if columns <= tiny.MAX_ORDER:  # A larger inverse would lose too much to rounding.
         floor = 4 * jnp.finfo(matrix.dtype).eps * magnitude
         scale = 1 / jnp.sqrt(magnitude + damping)  # Pivoting needs equilibrated columns.
         normal = scale[:, None] * (gram + jnp.diag(jnp.maximum(damping, floor))) * scale

@@ -9,7 +9,7 @@ from jaxlm.linalg.solvers.sparse import Sparse
 from jaxlm.support.pytree import replace
 
 # Sparse data are quicker to solve as dense up to this size.
-_SMALL = 300
+LARGEST_DENSIFIED = 300
 
 
 class Fastest(LinearSolver):
@@ -30,4 +30,4 @@ class Fastest(LinearSolver):
 
 
 def _is_sparse(system: Differentiable) -> bool:
-    return system.matrix is not None and system.matrix.is_sparse and system.size > _SMALL
+    return system.matrix is not None and system.matrix.is_sparse and system.size > LARGEST_DENSIFIED

@@ -34,6 +34,12 @@ class Blocks(Explicit):
         return any(isinstance(block, Coordinates) for block in self.blocks.values())
 
     @property
+    def _is_all_sparse(self) -> bool:
+        """Such blocks are used as one matrix: each sparse product is slow to compile."""
+        kinds = [isinstance(b, Coordinates) for b in self.blocks.values() if b.ndim]
+        return all(kinds) and len(kinds) > 1
+
+    @property
     def negated(self) -> tuple[tuple[int, int], ...]:
         """The ranges of rows whose sign must change if the matrix is to be symmetric."""
         return ()
@@ -44,6 +50,8 @@ class Blocks(Explicit):
         return 0
 
     def mv(self, v: Array) -> Array:
+        if self._is_all_sparse:
+            return self.coordinates() @ v
         parts = split(v, self.widths)
         rows = [jnp.zeros(height, v.dtype) for height in self.heights]
         for (i, j), block in self.blocks.items():
@@ -54,6 +62,8 @@ class Blocks(Explicit):
         return jax.linear_transpose(self.mv, jnp.zeros(sum(self.widths), v.dtype))(v)[0]
 
     def sums(self, left: Array, right: Array, power: int, axis: int) -> Array:
+        if self._is_all_sparse:
+            return scaled_sums(self.coordinates(), left, right, power, axis)
         lefts, rights = split(left, self.heights), split(right, self.widths)
         totals = [jnp.zeros_like(part) for part in (lefts if axis else rights)]
         for (i, j), block in self.blocks.items():

@@ -85,7 +85,9 @@ class SparseMatrix(Operator):
         scale = jnp.broadcast_to(1 / jnp.sqrt(jnp.maximum(damping, tiny)), (size,))
         shift = None if jacobian.shift is None else jacobian.shift * scale
         entries = self.entries
-        scaled = _assembled(entries.pattern, entries.values, jacobian.left, jacobian.right * scale, shift)
+        scaled = _assembled(
+            entries.pattern, entries.values, jacobian.left, jacobian.right * scale, shift
+        )
         whole = SparseMatrix(_augmented(scaled), self.max_bytes, ((size, size + rows),))
         ones = jnp.ones(size + rows, dtype)
         solve = Jacobian(whole, ones, ones, ones).factor_square(quick=False)
@@ -102,7 +104,9 @@ def _assembled(
     pattern: Pattern, values: Array, left: Array, right: Array, shift: Array | None
 ) -> Coordinates:
     matrix = Coordinates(left[pattern.rows] * right[pattern.columns] * values, pattern)
-    return matrix if shift is None else matrix + coordinates.identity(len(shift), shift.dtype) * shift
+    return (
+        matrix if shift is None else matrix + coordinates.identity(len(shift), shift.dtype) * shift
+    )
 
 
 def _by_band(pattern: Pattern, transpose: bool, *arrays: Array) -> Array:

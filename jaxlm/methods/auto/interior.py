@@ -95,6 +95,7 @@ class Interior:
 
         def merit(point: Point, pairs: _Pairs) -> Array:
             rows, gaps = infeasibility(point, pairs)
+            gaps /= jnp.maximum(pairs.distance, 1)  # A far bound's gap is all rounding error.
             return norm(rows) + norm(gaps.ravel()) + duality_gap(pairs)
 
         # Eliminating the pairs adds multiplier / distance to the diagonal of G′. That grows without
@@ -103,7 +104,9 @@ class Interior:
         rows, gaps = infeasibility(point, pairs)
         stiffness = pad_to(jnp.sum(multiplier / distance, 0), system.size)
         regularised = system.size if system.aligned else n
-        stiffness = stiffness.at[:regularised].add(eps**0.75)
+        # A proximal term keeps the matrix regular, and must not hold back a large unknown.
+        proximal = eps**0.75 / jnp.maximum(jnp.abs(point.z[:regularised]), 1)
+        stiffness = stiffness.at[:regularised].add(proximal)
         weights = jnp.where(fixed, 1, 1 / (1 + stiffness))
         shift = jnp.where(fixed, 1, weights * stiffness)
         jacobian = Jacobian(

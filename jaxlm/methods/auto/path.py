@@ -12,7 +12,9 @@ from jaxlm.methods.auto.interior import Interior
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.verdict.base import Effort, JudgedPoint
 
-_PATIENCE = Patience(steps=20, gain=0.9, limit=250)
+# A path that begins far out takes a few more steps, but one that begins too close creeps.
+_SPREAD = 100.0
+_PATIENCE = Patience(steps=30, gain=0.9, limit=250)
 
 
 def follows_path_first(instance: Instance) -> bool:
@@ -23,5 +25,5 @@ def follows_path_first(instance: Instance) -> bool:
 
 def follow_path(instance: Instance, tally: Tally) -> tuple[JudgedPoint, Tally]:
     equations = Reformulated(instance.system, SmoothedMin(), instance.units)
-    best, _, tally = iterate(Interior(1.0), equations, instance, instance.start, tally, _PATIENCE)
+    best, _, tally = iterate(Interior(_SPREAD), equations, instance, instance.start, tally, _PATIENCE)
     return instance.reviewed(best, Effort.MORE_TO_TRY), tally

@@ -40,7 +40,9 @@ def factor(
             result = jax.ShapeDtypeStruct(given[-1].shape, given[-1].dtype)
             return jax.pure_callback(callback, result, *given, vmap_method="sequential")
 
-        return _either.bind(*arrays, rhs, usual=on_host, exported=functools.partial(twin, transpose))
+        return _either.bind(
+            *arrays, rhs, usual=on_host, exported=functools.partial(twin, transpose)
+        )
 
     solvers = (functools.partial(solve, transpose) for transpose in (False, True))
     return functools.partial(_linear, product, *solvers)

@@ -169,7 +169,9 @@ class Factoriser:
                 self._ldl.update(self._triangle, upper=True)
             solve = self._ldl.solve
         before = self._signs / similarity
-        return lambda v, flip: before * solve(similarity * v) if flip else similarity * solve(before * v)
+        return lambda v, flip: (
+            before * solve(similarity * v) if flip else similarity * solve(before * v)
+        )
 
     def _pivoted_inverse(self, amount: float) -> _Inverse:
         scale = np.where(self._ordering.dense_rows[self._ordering.order], _DENSE_ROW_SCALE, 1)

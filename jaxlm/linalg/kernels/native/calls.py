@@ -8,9 +8,13 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.mlir import ir
 from jax.interpreters import batching, mlir
 
 from jaxlm.support.compiling import own_settings
+
+# The version of XLA's interface for custom calls that the kernels are written for.
+_TYPED = 4
 
 
 def call_kernel(
@@ -42,11 +46,6 @@ def _types(*arrays: Any, shapes: Any, **_: Any) -> list[Any]:
     return [jax.core.ShapedArray((_count(arrays), *shape), arrays[0].dtype) for shape in shapes]
 
 
-def _by_kernel(*arrays: Array, name: str, shapes: Any, flags: Any, **_: Any) -> Sequence[Array]:
-    types = [jax.ShapeDtypeStruct(t.shape, t.dtype) for t in _types(*arrays, shapes=shapes)]
-    return jax.ffi.ffi_call(name, types)(*arrays, **dict(flags))
-
-
 @own_settings()
 def _by_twin(*arrays: Array, twin: Any, flags: Any, **_: Any) -> Sequence[Array]:
     whole = [jnp.broadcast_to(array, (_count(arrays), *array.shape[1:])) for array in arrays]
@@ -54,8 +53,17 @@ def _by_twin(*arrays: Array, twin: Any, flags: Any, **_: Any) -> Sequence[Array]
 
 
 def _lower_for_cpu(context: Any, *arrays: Any, **options: Any) -> Any:
-    exporting = context.module_context.lowering_parameters.for_export
-    return mlir.lower_fun(_by_twin if exporting else _by_kernel)(context, *arrays, **options)
+    if context.module_context.lowering_parameters.for_export:
+        return mlir.lower_fun(_by_twin)(context, *arrays, **options)
+    results = jax.ffi.ffi_lowering(options["name"])(context, *arrays, **dict(options["flags"]))
+    # JAX marks the call as typed by an optional attribute, which XLA loses in some programs with
+    # empty arrays. The standard attributes survive.
+    attributes = results[0].owner.attributes
+    if "mhlo.backend_config" in attributes:
+        attributes["backend_config"] = attributes["mhlo.backend_config"]
+        attributes["api_version"] = ir.IntegerAttr.get(ir.IntegerType.get_signless(32), _TYPED)
+        del attributes["mhlo.backend_config"]
+    return results
 
 
 def _batched(arrays: Sequence[Array], axes: Sequence[int | None], **options: Any) -> Any:
@@ -74,7 +82,7 @@ def _batched(arrays: Sequence[Array], axes: Sequence[int | None], **options: Any
     return [a.reshape(outer, inner, *a.shape[1:]) for a in results], [0] * len(results)
 
 
-_kernel.def_impl(_by_kernel)
+_kernel.def_impl(lambda *arrays, **options: jax.jit(functools.partial(_kernel.bind, **options))(*arrays))
 _kernel.def_abstract_eval(_types)
 batching.primitive_batchers[_kernel] = _batched
 mlir.register_lowering(_kernel, mlir.lower_fun(_by_twin))
