@@ -1,10 +1,13 @@
 """Time and peak memory of large single problems, each in a process of its own."""
 
+import functools
 import multiprocessing
 import resource
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import scipy.sparse
 from timing import header, row, start, timed
 
@@ -12,75 +15,91 @@ import jaxlm
 from jaxlm import testproblems
 
 
-def _measure(name, n, choice):
-    jax.config.update("jax_enable_x64", True)
-    if name == "wlcp":
-        problem, x0, options = (
-            testproblems.random_wlcp(jax.random.key(0), n)[0],
-            None,
-            {"method": choice},
+def tridiagonal(n, middle=2.0):
+    return scipy.sparse.diags_array([-1.0, middle, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+
+
+def _lcp(M):
+    q = np.random.default_rng(0).normal(size=M.shape[0])
+    return jaxlm.LCP(M, q), None, {}, lambda sol: np.minimum(sol.x, M @ np.asarray(sol.x) + q)
+
+
+def grid(*sides):
+    return _lcp(functools.reduce(scipy.sparse.kronsum, map(tridiagonal, sides)))
+
+
+def arrow(n):
+    M, rng = scipy.sparse.lil_array(tridiagonal(n, 4.0)), np.random.default_rng(1)
+    M[0, 1:], M[1:, 0] = rng.normal(size=n - 1) / n**0.5, rng.normal(size=(n - 1, 1)) / n**0.5
+    return _lcp(M.tocsr())
+
+
+def market(buyers, goods):
+    rng = np.random.default_rng(0)
+    U, budgets = rng.random((buyers, goods)), rng.uniform(0.5, 1.5, buyers)
+
+    def errors(sol):
+        shares, prices = np.asarray(sol.allocation), np.asarray(sol.prices)
+        overpriced = prices - (budgets / np.sum(U * shares, axis=1))[:, None] * U
+        return np.append(np.minimum(shares, overpriced), shares.sum(axis=0) - 1)
+
+    return jaxlm.FisherMarket(U, budgets), None, {}, errors
+
+
+def american_put(n):
+    """One implicit time step of Black and Scholes's equation, given as a function."""
+    log_price, h = np.linspace(-2, 2, n, retstep=True)
+    payoff, diffusion, drift = np.maximum(1 - np.exp(log_price), 0), 0.02 / h**2, 0.015 / h
+
+    def fn(value):
+        padded = jnp.concatenate([payoff[:1], value, payoff[-1:]])
+        up, down = padded[2:] - value, padded[:-2] - value
+        return (
+            value - payoff - 0.01 * (diffusion * (up + down) + drift * (up - down) - 0.05 * value)
         )
-    else:
-        (problem, x0), options = testproblems.luksan_ncp(name, n), {"linear_solver": choice}
-    _, first = timed(lambda: jaxlm.solve(problem, x0, tol=1e-8, **options))
-    solution, seconds = timed(lambda: jaxlm.solve(problem, x0, tol=1e-8, **options))
+
+    return jaxlm.MCP(fn, payoff, np.inf), payoff, {}, lambda s: np.minimum(s.x - payoff, fn(s.x))
+
+
+def broyden(n):
+    problem, x0 = testproblems.luksan_ncp("broyden_tridiagonal", n)
+    options = {"linear_solver": jaxlm.Sparse(tridiagonal(n))}
+    return problem, x0, options, lambda sol: np.minimum(sol.x, problem.fn(sol.x))
+
+
+def dense_wlcp(n):
+    problem, known = testproblems.random_wlcp(jax.random.key(0), n)
+    return problem, None, {}, lambda sol: sol.x - known.x
+
+
+# A usual size, and about ten times as many unknowns.
+FAMILIES = {
+    grid: [(158, 158), (500, 500), (15, 15, 15), (32, 32, 32)],
+    arrow: [(10_000,), (100_000,)],
+    market: [(300, 100), (1000, 300)],
+    american_put: [(2000,), (20_000,)],
+    broyden: [(100_000,), (1_000_000,)],
+    dense_wlcp: [(400,), (4000,)],
+}
+
+
+def _measure(family, size):
+    jax.config.update("jax_enable_x64", True)
+    problem, x0, options, errors = family(*size)
+    (_, first), (sol, seconds) = (timed(lambda: jaxlm.solve(problem, x0, **options)) for _ in "12")
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return seconds, first, gigabytes, int(solution.raise_for_status().steps)
+    error = np.abs(errors(sol.raise_for_status())).max()
+    return int(sol.steps), f"{error:.0e}", f"{first:.1f}", f"{seconds:.2f}", f"{gigabytes:.1f}"
 
-
-def measure(*case):
-    """Seconds for a solve, seconds for the first call, the process's peak GB, and steps."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, *case).result()
-
-
-def against_dense(options):
-    n, small = (400, 40) if options.quick else (10_000, 4000)
-    columns = "steps", "Sparse (s)", "first call (s)", f"Dense at {small} (s)", "ratio, Dense ∝ n³"
-    header(f"Lukšan NCPs at n = {n}", "system", *columns)
-    for name in testproblems.LUKSAN_SYSTEMS[: 1 if options.quick else None]:
-        seconds, first, _, steps = measure(name, n, jaxlm.Sparse())
-        dense = measure(name, small, jaxlm.Dense())[0]
-        ratio = dense * (n / small) ** 3 / seconds
-        row(name, steps, f"{seconds:.3f}", f"{first:.1f}", f"{dense:.1f}", f"{ratio:.0f}×")
-
-
-def _report(label, *case):
-    seconds, first, gigabytes, steps = measure(*case)
-    row(label, steps, f"{seconds:.2f}", f"{first:.1f}", f"{gigabytes:.2f}")
-
-
-def growth(options):
-    header(
-        "Broyden tridiagonal with Sparse(pattern)",
-        "n",
-        "steps",
-        "seconds",
-        "first call (s)",
-        "peak GB",
-    )
-    for n in [100] if options.quick else [10_000, 100_000, 1_000_000]:
-        pattern = scipy.sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
-        _report(f"{n:,}", "broyden_tridiagonal", n, jaxlm.Sparse(pattern))
-
-
-def largest_wlcp(options):
-    n = 20 if options.quick else 4000
-    header(
-        f"WLCP with n = {n}, m = {n // 2}",
-        "method",
-        "steps",
-        "seconds",
-        "first call (s)",
-        "peak GB",
-    )
-    for method in (jaxlm.Auto(), jaxlm.TwoStepLM()):
-        _report(type(method).__name__, "wlcp", n, method)
-
-
-SECTIONS = {f.__name__: f for f in (against_dense, growth, largest_wlcp)}
 
 if __name__ == "__main__":
-    options = start(__doc__, SECTIONS)
-    for section in options.only:
-        SECTIONS[section](options)
+    options = start(__doc__, [family.__name__ for family in FAMILIES])
+    columns = "size", "steps", "error", "first call (s)", "repeated (s)", "peak GB"
+    header("Single problems with default settings", "problem", *columns)
+    for family, sizes in FAMILIES.items():
+        if family.__name__ not in options.only:
+            continue
+        for size in [(8,) * len(sizes[0])] if options.quick else sizes:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                cells = pool.submit(_measure, family, size).result()
+            row(family.__name__, " × ".join(f"{n:,}" for n in size), *cells)

@@ -9,10 +9,12 @@ from jaxlm.iteration.reformulated import Reformulated
 from jaxlm.linalg.kernels import Solve
 from jaxlm.linalg.operators import Jacobian
 from jaxlm.linalg.solvers.base import LinearSolver
+from jaxlm.linalg.structured.sparse import SparseMatrix
 from jaxlm.running.request import Request, footprint
 from jaxlm.running.schedule import Stages
 from jaxlm.support.numerics import epsilon, largest, norm, pad_to, positive_or
-from jaxlm.support.pytree import Node, select, static
+from jaxlm.support.pytree import Node, replace, select, static
+from jaxlm.systems.system import System
 from jaxlm.systems.units import Units
 
 
@@ -36,11 +38,24 @@ class Linearised(Node):
         return solver if self.is_square else solver.for_gradient()
 
     def at_solution(self) -> tuple[Reformulated, Jacobian]:
-        equations = conditions(self.request.system(self.request.problem), self.units, self.kinks)
+        system, solver = self.request.system(self.request.problem), self.linear_solver
+        equations = conditions(system, self.units, self.kinks)
+        if self.request.linear_solver.is_direct and not solver.is_direct:
+            solver = replace(solver, preconditioner=self._gauss_newton(system))
         point = equations.evaluate(equations.variable(self.x))
-        return equations, equations.jacobian(
-            point, self.linear_solver.linearize(equations.system, self.x)
-        )
+        return equations, equations.jacobian(point, solver.linearize(equations.system, self.x))
+
+    def _gauss_newton(self, system: System) -> Solve:
+        """The inverse square of a fit's JᵀJ, which is close to that of its Hessian."""
+        operator, (sizes, rows) = self.request.linear_solver.linearize(system, self.x), self.units
+        assert isinstance(operator, SparseMatrix)
+        jacobian = Jacobian(operator, None, 1 / rows, sizes)
+        solve = operator.factor_augmented(jacobian, jnp.full_like(sizes, epsilon(sizes) ** 0.75))
+
+        def once(v: Array) -> Array:
+            return solve(pad_to(v, system.size + system.rows))
+
+        return lambda v: sizes * once(once(sizes * v))
 
     def refined(
         self, jacobian: Jacobian, solve: Solve, rhs: Array, most: int

@@ -122,6 +122,11 @@ def as_dense(matrix: AnyMatrix) -> Array:
     return matrix.todense() if isinstance(matrix, Coordinates) else matrix
 
 
+def magnitudes(entries: Array, power: int) -> Array:
+    """|entries|^power, where power 0 marks the nonzeros."""
+    return jnp.abs(entries) ** power if power else (entries != 0).astype(entries.dtype)
+
+
 def scaled_sums(
     matrix: AnyMatrix, left: Array, right: Array, power: int, axis: int, moderate: bool = True
 ) -> Array:
@@ -129,21 +134,18 @@ def scaled_sums(
 
     Data are `moderate`: their squares fit in float64. The Jacobian of a function need not be.
     """
-
-    def magnitudes(entries: Array) -> Array:
-        return jnp.abs(entries) ** power if power else (entries != 0).astype(entries.dtype)
-
+    raised = functools.partial(magnitudes, power=power)
     if isinstance(matrix, Coordinates):
         rows, columns = matrix.pattern.rows, matrix.pattern.columns
-        entries = magnitudes(_take(left, rows) * matrix.values * _take(right, columns))
+        entries = raised(_take(left, rows) * matrix.values * _take(right, columns))
         return _totals(entries, rows if axis else columns, matrix.pattern.shape[1 - axis])
     if matrix.ndim == 0:
-        return magnitudes(left * matrix * right)
+        return raised(left * matrix * right)
     if power == 1 or (moderate and matrix.dtype == jnp.float64):
         # XLA multiplies by a vector several times faster than it sums, and a batch can share it.
         outer, inner = (left, right) if axis else (right, left)
-        return magnitudes(outer) * jnp.tensordot(magnitudes(matrix), magnitudes(inner), (axis, 0))
-    return jnp.sum(magnitudes(left[:, None] * matrix * right[None, :]), axis)
+        return raised(outer) * jnp.tensordot(raised(matrix), raised(inner), (axis, 0))
+    return jnp.sum(raised(left[:, None] * matrix * right[None, :]), axis)
 
 
 def as_coordinates(matrix: AnyMatrix) -> Coordinates:

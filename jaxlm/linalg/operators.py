@@ -63,6 +63,11 @@ class Jacobian(NamedTuple):
         product = self.right * self.operator.rmv(self.left * v)
         return product if self.shift is None else product + self.shift * v
 
+    def around(self, entries: Array) -> Array:
+        """J as a dense matrix, given G′ as one."""
+        matrix = self.left[:, None] * entries * self.right
+        return matrix if self.shift is None else add_diagonal(matrix, self.shift)
+
     def shifted(self, amount: Array) -> "Jacobian":
         return self._replace(shift=amount if self.shift is None else self.shift + amount)
 
@@ -98,8 +103,7 @@ class Explicit(Operator):
         return kernels.general(self._assemble(jacobian), quick)
 
     def _assemble(self, jacobian: Jacobian) -> Array:
-        matrix = jacobian.left[:, None] * self.dense() * jacobian.right
-        return matrix if jacobian.shift is None else add_diagonal(matrix, jacobian.shift)
+        return jacobian.around(self.dense())
 
 
 class Matrix(Explicit):

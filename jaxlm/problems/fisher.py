@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm.linalg.coordinates import Pattern
-from jaxlm.linalg.structured.saddle import SaddleBlocks
+from jaxlm.linalg.coordinates import Pattern, identity
+from jaxlm.linalg.structured.market import MarketBlocks
 from jaxlm.problems import inputs
 from jaxlm.problems.base import Problem, Variables, concatenated
 from jaxlm.problems.centering import CenteringQP
@@ -72,14 +72,10 @@ class FisherMarket(MatrixProblem):
         buyers, goods = self.utilities.shape[-2:]
         return Variables(buyers * (goods + 1), buyers * (goods + 1), buyers + goods)
 
-    def _constraints(self) -> tuple[Array, Array, Array]:
-        """A, b and w of the program as a `CenteringQP` with M = 0 and f = 0."""
-        (buyers, goods), dtype = self.utilities.shape, self.utilities.dtype
-        eye = jnp.eye(buyers, dtype=dtype)
-        gains = (eye[:, :, None] * self.utilities).reshape(buyers, -1)
-        sales = jnp.tile(jnp.eye(goods, dtype=dtype), buyers)
-        A = jnp.block([[-eye, gains], [jnp.zeros((goods, buyers), dtype), -sales]])
-        return A, jnp.pad(-self.supply, (buyers, 0)), jnp.pad(self.budgets, (0, buyers * goods))
+    def _vectors(self) -> tuple[Array, Array]:
+        """b and w of the program as a `CenteringQP` with M = 0 and f = 0."""
+        buyers, goods = self.utilities.shape
+        return jnp.pad(-self.supply, (buyers, 0)), jnp.pad(self.budgets, (0, buyers * goods))
 
     def _equal_shares(self) -> Array:
         """The unknowns if goods and money were split evenly: the start, and the units."""
@@ -95,19 +91,19 @@ class FisherMarket(MatrixProblem):
         return jnp.concatenate(parts)
 
     def as_in_papers(self) -> Problem:
-        A, b, w = self._constraints()
-        return CenteringQP(jnp.zeros((w.size, w.size), w.dtype), 0 * w, A, b, w).to_wlcp()
+        (b, w), A = self._vectors(), MarketBlocks.of(self.utilities).constraints()
+        return CenteringQP(identity(w.size, w.dtype) * 0, 0 * w, A, b, w).to_wlcp()
 
     def system(self) -> System:
-        A, b, w = self._constraints()
-        matrix, offset = SaddleBlocks.of(None, A), jnp.pad(-b, (w.size, 0))
+        b, w = self._vectors()
+        matrix, offset = MarketBlocks.of(self.utilities), jnp.pad(-b, (w.size, 0))
         size = offset.size
         return System(lambda z: matrix.mv(z) + offset, Box(w), size, size, matrix, convex=True)
 
     def own_units(self) -> tuple[Units, bool]:
-        shares, matrix = power_of_two(self._equal_shares()), self._constraints()[0]
+        shares, matrix = power_of_two(self._equal_shares()), MarketBlocks.of(self.utilities)
         money = positive_or(jnp.mean(self.budgets), 1.0)
-        return Units(shares, money / shares).with_unit_rows(SaddleBlocks.of(None, matrix)), True
+        return Units(shares, money / shares).with_unit_rows(matrix), True
 
     def pack(self, variables: Variables, ones: Array) -> Array:
         n, default = self.sizes().x, self._equal_shares()

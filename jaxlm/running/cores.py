@@ -41,8 +41,8 @@ def _worker_count(inputs: Any, batch: Batch) -> int:
     return min(cores or 1, batch.size // _LEAST_SHARE)
 
 
-def on_all_cores(stage: Jitted, footprint: Any, inputs: Any, batch: Batch) -> Any:
-    workers = _worker_count(inputs, batch)
+def on_all_cores(stage: Jitted, footprint: Any, inputs: Any, batch: Batch, alone: bool) -> Any:
+    workers = 1 if alone else _worker_count(inputs, batch)
     count = -(-batch.size // workers)
     static = stage, footprint, batch, count
     if workers == 1:

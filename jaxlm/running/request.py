@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 
-from jaxlm.linalg.solvers.base import LinearSolver
 from jaxlm.linalg.coordinates import Coordinates
+from jaxlm.linalg.solvers.base import LinearSolver
 from jaxlm.linalg.solvers.default import LARGEST_DENSIFIED, Fastest
 from jaxlm.linalg.solvers.sparse import Sparse
 from jaxlm.methods.base import Method
@@ -57,9 +57,10 @@ def footprint(request: Request) -> Footprint:
 
 
 def waits_for_host(request: Request) -> bool:
-    """Whether the problem is given by sparse matrices that are large enough to stay sparse."""
-    sparse = [a for a in vars(request.problem).values() if isinstance(a, Coordinates)]
-    large = any(sum(matrix.pattern.shape) > 2 * LARGEST_DENSIFIED for matrix in sparse)
+    """Whether the problem is large and sparse. Unlike `footprint`, this needs no trace."""
+    patterns = [a.pattern for a in vars(request.problem).values() if isinstance(a, Coordinates)]
+    patterns += filter(None, [getattr(request.linear_solver, "pattern", None)])
+    large = any(sum(pattern.shape) > 2 * LARGEST_DENSIFIED for pattern in patterns)
     return large and isinstance(request.linear_solver, Fastest | Sparse)
 
 

@@ -31,7 +31,7 @@ class Stages:
     batch has in common, and returns both for the first stage to use.
     `shortcut(inputs)` is a first stage that compiles sooner but may decline an instance, which it
     marks as pending and names in a third result. It is tried outside `jit`.
-    `waits_for_host(inputs)` says whether a single instance spends its time outside XLA.
+    `waits_for_host(inputs)` says whether an instance spends its time outside XLA.
     """
 
     def __init__(
@@ -108,9 +108,9 @@ def is_accelerated(inputs: Any) -> bool | None:
 
 
 def _run_stages(stages: Stages, inputs: Any, batch: Batch) -> Any:
-    prepared = stages.prelude(inputs, batch)
+    prepared, alone = stages.prelude(inputs, batch), stages.waits_for_host(inputs)
     result, pending = _first_results(
-        stages, lambda stage: on_all_cores(stage, stages.footprint, *prepared)
+        stages, lambda stage: on_all_cores(stage, stages.footprint, *prepared, alone)
     )
     if not at_top_level() or np.any(np.asarray(pending)):
         return _second_stage(stages, batch, inputs, result, pending)

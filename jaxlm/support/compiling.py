@@ -51,7 +51,9 @@ class Jitted:
     @functools.cached_property
     def unoptimised(self) -> Any:
         """Like `top_level`, for code that mostly waits for the host. It compiles much sooner."""
-        return self._jit(compiler_options=_compiler_options() | {"xla_backend_optimization_level": 0})
+        return self._jit(
+            compiler_options=_compiler_options() | {"xla_backend_optimization_level": 0}
+        )
 
     def __call__(self, *args: Any) -> Any:
         if at_top_level():

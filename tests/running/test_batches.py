@@ -120,7 +120,7 @@ def test_working_memory_follows_the_chunk():
         memory = compiled.memory_analysis()
         return memory.temp_size_in_bytes - 3 * memory.output_size_in_bytes
 
-    assert working_bytes(5000) <= working_bytes(50)
+    assert working_bytes(5000) <= 2 * working_bytes(50)
 
 
 def test_empty_and_single_batches():

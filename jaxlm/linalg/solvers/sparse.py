@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxlm.linalg.coordinates import Pattern
@@ -10,9 +11,14 @@ from jaxlm.linalg.operators import Operator
 from jaxlm.linalg.reading import as_pattern
 from jaxlm.linalg.solvers.base import AnyProblem, Differentiable, LinearSolver
 from jaxlm.linalg.solvers.colouring import sparse_jacobian
-from jaxlm.linalg.structured.sparse import LARGEST_BAND_ON_CPU, SparseMatrix, suits_band
+from jaxlm.linalg.solvers.matrix_free import MatrixFree
+from jaxlm.linalg.structured.sparse import LARGEST_BAND_ON_CPU, MAX_BYTES, SparseMatrix, suits_band
 from jaxlm.support.parameters import count
 from jaxlm.support.pytree import assign, replace, static
+
+# A dense row fills a fit's Hessian. It is not formed beyond this multiple of J's entries, unless
+# it is small anyway.
+_FILL, _FEW_ENTRIES = 100, 10**6
 
 
 class Sparse(LinearSolver):
@@ -36,7 +42,7 @@ class Sparse(LinearSolver):
     """
 
     pattern: Any = static(default=None)
-    max_bytes: int = count(2**31)
+    max_bytes: int = count(MAX_BYTES)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,6 +55,8 @@ class Sparse(LinearSolver):
 
     def for_gradient(self) -> LinearSolver:
         matrix = self.pattern.to_scipy()
+        if np.sum(np.diff(matrix.indptr) ** 2.0) > _FILL * matrix.nnz + _FEW_ENTRIES:
+            return MatrixFree()
         return replace(self, pattern=Pattern.of(matrix.T @ matrix))
 
     def linearize(self, system: Differentiable, x: Array) -> Operator:

@@ -14,6 +14,15 @@ from jaxlm.support.numerics import epsilon, positive_or, split
 _ELIMINATION_ORDER = 200
 
 
+def divided_by_scales(matrix: Blocks, jacobian: Jacobian) -> tuple[Array, Array]:
+    """The row scales L and the diagonal D with which J = L(G′ + D) diag(right)."""
+    assert jacobian.shift is not None
+    # A variable on its bound has left = 0, and D would be infinite.
+    sizes = positive_or(matrix.sums(jnp.ones_like(jacobian.left), jacobian.right, 1, axis=1), 1.0)
+    left = jnp.maximum(jacobian.left, epsilon(sizes) ** 0.75 * jacobian.shift / sizes)
+    return left, jacobian.shift / (left * jacobian.right)
+
+
 class _WithConstraints(Blocks):
     """Symmetric but for the sign of the last block row."""
 
@@ -23,7 +32,7 @@ class _WithConstraints(Blocks):
 
 
 class SaddleBlocks(_WithConstraints):
-    """G′ = [M −Aᵀ; A 0] in the unknowns (x, y). M may be absent."""
+    """G′ = [M −Aᵀ; A 0] in the unknowns (x, y). M may be absent if it is not factored."""
 
     @classmethod
     def of(cls, M: AnyMatrix | None, A: AnyMatrix) -> "SaddleBlocks":
@@ -32,37 +41,27 @@ class SaddleBlocks(_WithConstraints):
         return cls(blocks, heights=(n, m), widths=(n, m))
 
     def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
-        M, A = self.blocks.get((0, 0)), self.blocks[1, 0]
+        M, A = self.blocks[0, 0], self.blocks[1, 0]
         order = sum(self.widths)
-        worthwhile = quick if M is not None else order > 1000
-        if order < _ELIMINATION_ORDER or not worthwhile:
+        if order < _ELIMINATION_ORDER or not quick:
             return super().factor_square(jacobian, quick)
         # Divided by its row and column scales, J is [M + D −Aᵀ; A Δ]. Eliminate x with W = M + D,
         # and factor the complement Δ + AW⁻¹Aᵀ.
-        assert jacobian.shift is not None
-        n, ones = self.widths[0], jnp.ones_like(jacobian.left)
-        dtype = A.dtype if M is None else kernels.factor_dtype(M, quick)
-        # A variable on its bound has left = 0, and D would be infinite.
-        sizes = positive_or(self.sums(ones, jacobian.right, 1, axis=1), 1.0)
-        left = jnp.maximum(jacobian.left, epsilon(A) ** 0.75 * jacobian.shift / sizes)
-        d, delta = split(jacobian.shift / (left * jacobian.right), self.widths)
+        n = self.widths[0]
+        dtype = kernels.factor_dtype(M, quick)
+        left, diagonal = divided_by_scales(self, jacobian)
+        d, delta = split(diagonal, self.widths)
         # Unit rows and a unit diagonal keep single-precision factors within range.
-        x_scale = 1 / jnp.sqrt(d if M is None else d + jnp.diagonal(M))
+        x_scale = 1 / jnp.sqrt(d + jnp.diagonal(M))
         y_scale = jnp.sqrt(left[n:] * jacobian.right[n:])
         scaled = (y_scale[:, None] * A * x_scale).astype(dtype)
-        if M is None:
-            upper, half = None, scaled.T
-        else:
-            upper = lapack.cholesky((x_scale[:, None] * add_diagonal(M, d) * x_scale).astype(dtype))
-            half = lapack.solve_triangular(upper, scaled.T, lower=False, transpose=True)
-        half = half.T
+        upper = lapack.cholesky((x_scale[:, None] * add_diagonal(M, d) * x_scale).astype(dtype))
+        half = lapack.solve_triangular(upper, scaled.T, lower=False, transpose=True).T
         gram = half @ half.T
         complement = add_diagonal(gram, (y_scale**2 * delta).astype(dtype))
         complement_upper = lapack.forgiving_cholesky(complement, jnp.diagonal(gram))
 
         def triangular(v: Array, transpose: bool) -> Array:
-            if upper is None:
-                return v
             return lapack.solve_triangular(upper, v, lower=False, transpose=transpose)
 
         def solve(rhs: Array) -> Array:

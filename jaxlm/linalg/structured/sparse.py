@@ -17,6 +17,8 @@ from jaxlm.support.pytree import static
 
 # On a CPU a band is quicker only for so few unknowns that a batch runs side by side.
 LARGEST_BAND_ON_CPU = 256
+# The most that factors may take, unless the user says otherwise.
+MAX_BYTES = 2**31
 
 
 def suits_band(pattern: Pattern, dtype: Any, max_bytes: int) -> bool:

@@ -126,7 +126,7 @@ class Interior:
         # The less of the gap a step straight to μ = 0 would leave, the smaller the μ to aim for.
         _, predictor = direction(sides.weight)
         gap = duality_gap(pairs)
-        predicted = duality_gap(_along(pairs, predictor, _longest(pairs, predictor)))
+        predicted = duality_gap(_along(pairs, predictor, _longest(pairs, predictor, 1.0)))
         centring = jnp.clip((predicted / gap) ** 3, _LEAST_CENTRING, _MOST_CENTRING) * gap
         centring = jnp.where(gap > 0, centring, 0)
         curvature = predictor.distance * predictor.multiplier
@@ -139,7 +139,7 @@ class Interior:
 
         # The residual of an affine G falls with any step; a nonlinear one needs a line search.
         ceiling = (_LEEWAY if system.matrix is None else jnp.inf) * merit(point, pairs)
-        longest = _TO_THE_BOUNDARY * _longest(pairs, corrector)
+        longest = _longest(pairs, corrector, _TO_THE_BOUNDARY)
         t, reached, trial, evaluations = lax.while_loop(
             lambda state: ~(state[1] < ceiling) & (state[3] < _MOST_HALVINGS),
             shorten,
@@ -147,14 +147,15 @@ class Interior:
         )
         found = reached < ceiling
         new, pairs = select(found, (trial, _along(pairs, corrector, t)), (point, pairs))
-        return Step(new, pairs, evaluations, stalled=~found | (gap < eps**2), progress=reached)
+        stalled = ~found | ((gap < eps**2) & jnp.any(sides.present))
+        return Step(new, pairs, evaluations, stalled=stalled, progress=reached)
 
 
 def _along(pairs: _Pairs, direction: _Pairs, t: Array) -> _Pairs:
     return _Pairs(*(old + t * change for old, change in zip(pairs, direction, strict=True)))
 
 
-def _longest(pairs: _Pairs, direction: _Pairs) -> Array:
-    """The largest t ≤ 1 that keeps the pairs non-negative."""
+def _longest(pairs: _Pairs, direction: _Pairs, share: float) -> Array:
+    """The largest t ≤ 1 that takes no pair more than this share of the way to zero."""
     old, change = jnp.stack(pairs), jnp.stack(direction)
-    return jnp.min(jnp.where(change < 0, -old / change, 1), initial=1.0)
+    return jnp.min(jnp.where(change < 0, -share * old / change, 1), initial=1.0)

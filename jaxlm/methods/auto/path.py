@@ -7,11 +7,14 @@ from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.loop import Tally, iterate
 from jaxlm.iteration.reformulated import Reformulated
 from jaxlm.iteration.stepper import Patience
+from jaxlm.linalg.structured.market import MarketBlocks
 from jaxlm.linalg.structured.sparse import SparseMatrix
 from jaxlm.methods.auto.interior import Interior
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.verdict.base import Effort, JudgedPoint
 
+# Newton's steps are the quicker up to this many unknowns.
+_LARGE = 300
 # A path that begins far out takes a few more steps, but one that begins too close creeps.
 _SPREAD = 100.0
 _PATIENCE = Patience(steps=30, gain=0.9, limit=250)
@@ -19,11 +22,16 @@ _PATIENCE = Patience(steps=30, gain=0.9, limit=250)
 
 def follows_path_first(instance: Instance) -> bool:
     """A start that the user gave may be close, and is left to Newton's steps."""
-    large = isinstance(instance.start_operator, SparseMatrix)
-    return instance.system.convex and instance.guessed and large
+    system, sparse = (
+        instance.system,
+        isinstance(instance.start_operator, SparseMatrix | MarketBlocks),
+    )
+    return system.convex and instance.guessed and sparse and system.size > _LARGE
 
 
 def follow_path(instance: Instance, tally: Tally) -> tuple[JudgedPoint, Tally]:
     equations = Reformulated(instance.system, SmoothedMin(), instance.units)
-    best, _, tally = iterate(Interior(_SPREAD), equations, instance, instance.start, tally, _PATIENCE)
+    best, _, tally = iterate(
+        Interior(_SPREAD), equations, instance, instance.start, tally, _PATIENCE
+    )
     return instance.reviewed(best, Effort.MORE_TO_TRY), tally

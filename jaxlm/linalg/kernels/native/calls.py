@@ -82,7 +82,9 @@ def _batched(arrays: Sequence[Array], axes: Sequence[int | None], **options: Any
     return [a.reshape(outer, inner, *a.shape[1:]) for a in results], [0] * len(results)
 
 
-_kernel.def_impl(lambda *arrays, **options: jax.jit(functools.partial(_kernel.bind, **options))(*arrays))
+_kernel.def_impl(
+    lambda *arrays, **options: jax.jit(functools.partial(_kernel.bind, **options))(*arrays)
+)
 _kernel.def_abstract_eval(_types)
 batching.primitive_batchers[_kernel] = _batched
 mlir.register_lowering(_kernel, mlir.lower_fun(_by_twin))
