@@ -1,7 +1,7 @@
 """Large sparse QPs and infeasible LPs beside PIQP, with default settings and in float64.
 
-`--cases FOLDER` names a folder with large_qp/*.mat and infeasible/*.mat (P, q, A, l, u). A QP counts
-as solved if its relative primal residual, dual residual and duality gap are each below 1e-6.
+`--cases FOLDER` holds large_qp/*.mat and infeasible/*.mat (P, q, A, l, u). A QP counts as
+solved if its relative primal residual, dual residual and duality gap are each below 1e-6.
 """
 
 import sys
@@ -90,16 +90,38 @@ def solvable(options):
     solved, false, by_peer, first, *seconds = np.array(table, float).T
     ours, theirs = np.exp(np.log(np.array(seconds) + SHIFT).mean(axis=1)) - SHIFT
     print(
-        f"\nOf {len(table)}, jaxlm solves {solved.sum():.0f} with {false.sum():.0f} false claims, and "
-        f"PIQP {by_peer.sum():.0f}. Shifted geometric means: {ours:.3f} s and {theirs:.3f} s "
+        f"\nOf {len(table)}, jaxlm solves {solved.sum():.0f} with {false.sum():.0f} false claims, "
+        f"and PIQP {by_peer.sum():.0f}. Shifted geometric means: {ours:.3f} s and {theirs:.3f} s "
         f"({ours / theirs:.1f}×). Median first call: {np.median(first):.1f} s."
     )
     return len(table) - solved.sum() <= ALLOWED_MISSES and not false.any()
 
 
-SECTIONS = {f.__name__: f for f in (solvable,)}
+def proves_infeasible(A, lower, upper, y):
+    """Aᵀy = 0 beside the terms of each entry, and the bounds that y picks sum to less than 0."""
+    exact = np.all(np.abs(A.T @ y) <= 1e-9 * (abs(A).T @ np.abs(y)))
+    return exact and _support(y, lower, upper).sum() < 0
+
+
+def infeasible(options):
+    header("Infeasible LPs", "problem", "claimed", "confirmed", "first call (s)", "PIQP's status")
+    table = []
+    for path in _paths(options, "infeasible"):
+        data = read(path)
+        jax.clear_caches()
+        sol, seconds = timed(lambda d=data: jaxlm.solve(jaxlm.QP(*d)))
+        confirmed = proves_infeasible(*data[2:], np.asarray(sol.certificate.y))
+        row(path.stem, sol.infeasible, confirmed, f"{seconds:.1f}", with_piqp(*data)()[0].name)
+        table.append([confirmed, sol.success or sol.unbounded or sol.infeasible != confirmed])
+    confirmed, false = np.array(table, int).reshape(-1, 2).sum(axis=0)
+    print(f"\nOf {len(table)}, {confirmed} get a confirmed certificate, with {false} false claims.")
+    return len(table) - confirmed <= ALLOWED_MISSES and not false
+
+
+SECTIONS = {f.__name__: f for f in (solvable, infeasible)}
 
 if __name__ == "__main__":
     options = start(__doc__, SECTIONS)
-    if not all([SECTIONS[section](options) for section in options.only]) and options.check:
+    passed = [SECTIONS[section](options) for section in options.only]
+    if options.check and not all(passed):
         sys.exit("jaxlm is below its marks")

@@ -64,10 +64,13 @@ class Dataset(NamedTuple):
     y: np.ndarray
     starts: np.ndarray
     certified: np.ndarray
+    errors: np.ndarray
 
 
 def read(path):
-    rows = re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)", path.read_text(), re.MULTILINE)
+    rows = re.findall(
+        r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)\s+(\S+)", path.read_text(), re.MULTILINE
+    )
     table = np.array(rows, float).T
     y, *x = np.loadtxt(path, skiprows=60).T
-    return Dataset(np.squeeze(x), np.log(y) if path.stem == "Nelson" else y, table[:2], table[2])
+    return Dataset(np.squeeze(x), np.log(y) if path.stem == "Nelson" else y, table[:2], *table[2:])

@@ -124,7 +124,40 @@ def controller(options):
     row(f"{np.mean(cold[1:]):.2f}", f"{np.mean(warm[1:]):.2f}")
 
 
-SECTIONS = {f.__name__: f for f in (dense, controller)}
+def _spoilt_qps(n, count, share):
+    """The last row is minus the sum of the three before it, and its bound may contradict them."""
+    P, q, A, lower, upper = dense_qps(n, count)
+    A[:, -1] = -A[:, -4:-1].sum(axis=1)
+    upper[:, -1] = -upper[:, -4:-1].sum(axis=1) + np.where(
+        np.arange(count) % 10 < 10 * share, -1, 4
+    )
+    return jaxlm.QP(P, q, A, lower, upper)
+
+
+def _spoilt_lcps(n, count, share):
+    """M is semidefinite with M1 = 0, so the problem is infeasible if q sums to less than 0."""
+    rng = np.random.default_rng(0)
+    root, q = rng.normal(size=(count, n, 2 * n)), rng.normal(size=(count, n))
+    root, q = root - root.mean(axis=1, keepdims=True), q - q.mean(axis=1, keepdims=True)
+    signs = np.where(np.arange(count) % 10 < 10 * share, -1, 1)
+    return jaxlm.LCP(root @ root.mT / n, q + 0.3 * signs[:, None])
+
+
+def infeasible(options):
+    columns = "size", "clean (ms)", "10% infeasible (ms)", "ratio", "proved", "solved"
+    header("Batches with infeasible instances", "problem", *columns)
+    for name, make in {"QP": _spoilt_qps, "LCP": _spoilt_lcps}.items():
+        for n, count in sizes(options, 3):
+            runs = {s: functools.partial(jaxlm.solve_batch, make(n, count, s)) for s in (0, 0.1)}
+            clean, spoilt = race(runs).values()
+            shares = (
+                f"{np.mean(a):.1%}" for a in (spoilt.result.infeasible, spoilt.result.success)
+            )
+            times = milliseconds(clean), milliseconds(spoilt)
+            row(name, f"{n} × {count}", *times, f"{spoilt.seconds / clean.seconds:.1f}×", *shares)
+
+
+SECTIONS = {f.__name__: f for f in (dense, controller, infeasible)}
 
 if __name__ == "__main__":
     options = start(__doc__, SECTIONS)

@@ -28,7 +28,9 @@ from jaxlm.problems.wlcp import WLCP
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
 from jaxlm.reformulations.modulus import Modulus
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.solution import Solution, SolveError, Status
+from jaxlm.solution import Solution, SolveError
+from jaxlm.status import Status
+from jaxlm.uncertainty import covariance
 
 __version__ = "0.1.0"
 
@@ -59,6 +61,7 @@ __all__ = [
     "Status",
     "TrustRegionLM",
     "TwoStepLM",
+    "covariance",
     "kernels_in_use",
     "plot",
     "solve",

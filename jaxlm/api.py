@@ -1,7 +1,6 @@
 """`solve` and `solve_batch`."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -10,18 +9,15 @@ from jax.sharding import Mesh
 
 from jaxlm.derivatives.rule import differentiable_solve
 from jaxlm.linalg.solvers.base import LinearSolver
-from jaxlm.linalg.solvers.default import Fastest
-from jaxlm.methods.auto import Auto
 from jaxlm.methods.base import Method
 from jaxlm.problems.base import Problem
 from jaxlm.problems.functions import SHARED_ADVICE
 from jaxlm.running.batch import Batch
 from jaxlm.running.devices import solve_in_slabs, solve_on_mesh, solve_where_placed
+from jaxlm.running.options import make_request
 from jaxlm.running.request import Request
-from jaxlm.solution import FLOAT32_ADVICE, Solution
-from jaxlm.support.parameters import Interval, Number, checked_count, checked_number
-
-_AUTO, _FASTEST = Auto(), Fastest()
+from jaxlm.solution import Solution
+from jaxlm.support.parameters import Number, checked_count
 
 
 def solve(
@@ -34,6 +30,7 @@ def solve(
     max_steps: int | None = None,
     history: bool = False,
     gradient_smoothing: Number | None = None,
+    verbose: bool = False,
 ) -> Solution:
     """Solve one problem. This works inside `jit`, `vmap`, `grad`, `jvp` and `scan`.
 
@@ -42,7 +39,8 @@ def solve(
     Args:
         problem: What to solve.
         x0: A start in the problem's own variables, or an earlier `Solution`. It is optional if
-            the data fix the size. Problems with s or y also take a tuple (x, s, y).
+            the data fix the size. Problems with s or y also take a tuple (x, s, y), with
+            None for any part that is not known.
         method: `Auto()` by default.
         linear_solver: By default the fastest for the problem.
         tol: Success means `residual <= tol`. By default each row must be within 1e-8 of its
@@ -52,6 +50,7 @@ def solve(
         history: Whether to record `history.norm`, which has `max_steps + 1` entries.
         gradient_smoothing: If given, the solution is exact but its derivatives are those of the
             problem with this amount added to every weight w.
+        verbose: Whether to print a line for each step, under `jit` too.
 
     Returns:
         The solution, differentiable in the problem's data.
@@ -65,8 +64,8 @@ def solve(
         >>> print(root(4.0).round(3), jax.grad(root)(4.0).round(3))
         2.0 0.25
     """
-    options = method, linear_solver, tol, max_steps, history, gradient_smoothing
-    request, ranks = _make_request(problem, x0, False, *options)
+    options = method, linear_solver, tol, max_steps, history, gradient_smoothing, verbose
+    request, ranks = make_request(problem, x0, False, *options)
     leaves, structure = jax.tree.flatten(request)
     if [getattr(leaf, "ndim", 0) for leaf in leaves] != ranks:
         leaves, lengths = _without_unit_axes(leaves, ranks)
@@ -91,6 +90,7 @@ def solve_batch(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    verbose: bool = False,
 ) -> Solution:
     """Solve a batch of problems, laid out along the first axis. One bad instance harms no other.
 
@@ -110,6 +110,7 @@ def solve_batch(
             it suits the size of the problem and the platform.
         mesh: A `jax.sharding.Mesh`, over all of whose devices the batch is split.
         progress: Whether to show a progress bar. There is none under a JAX transformation.
+        verbose: As for `solve`. The instances then run one after another.
 
     Returns:
         A solution whose arrays all have the batch axis.
@@ -119,8 +120,8 @@ def solve_batch(
         >>> print(jaxlm.solve_batch(problems).x.ravel().round(3))
         [1. 2. 3.]
     """
-    options = method, linear_solver, tol, max_steps, history, gradient_smoothing
-    request, ranks = _make_request(problem, x0, True, *options)
+    options = method, linear_solver, tol, max_steps, history, gradient_smoothing, verbose
+    request, ranks = make_request(problem, x0, True, *options)
     if chunk_size is not None:
         chunk_size = checked_count("chunk_size", chunk_size)
     if not (mesh is None or isinstance(mesh, Mesh)):
@@ -142,48 +143,6 @@ def solve_batch(
     if mesh is not None:
         run = functools.partial(solve_on_mesh, differentiable_solve, mesh)
     return solve_in_slabs(run, batch, jax.tree.unflatten(structure, leaves), progress)
-
-
-def _make_request(
-    problem: Problem,
-    x0: Any,
-    batch: bool,
-    method: Method | None,
-    linear_solver: LinearSolver | None,
-    tol: Number | None,
-    max_steps: int | None,
-    history: bool,
-    smoothing: Number | None,
-) -> tuple[Request, list[int]]:
-    """Check the arguments. Return them as a request, with the rank of each leaf in one instance."""
-    method = _AUTO if method is None else method
-    linear_solver = _FASTEST if linear_solver is None else linear_solver
-    _check_type("problem", problem, Problem, "jaxlm.LCP(M, q) or jaxlm.Equations(fn)")
-    _check_type("method", method, Method, "jaxlm.Auto() or jaxlm.TwoStepLM()")
-    _check_type("linear_solver", linear_solver, LinearSolver, "jaxlm.Dense() or jaxlm.Sparse()")
-    steps = (
-        method.default_max_steps if max_steps is None else checked_count("max_steps", max_steps, 0)
-    )
-    if tol is not None:
-        tol = checked_number("tol", tol, Interval("[0, inf)"))
-    if smoothing is not None:
-        smoothing = checked_number("gradient_smoothing", smoothing, Interval("[0, inf)"))
-
-    problem, start, ranks, dtype = problem.prepare(x0, batch)
-    if dtype == np.float32 and isinstance(tol, float) and tol < np.finfo(np.float32).eps:
-        warnings.warn(f"tol={tol} is out of reach. {FLOAT32_ADVICE}", stacklevel=3)
-    linear_solver, sparse = linear_solver.prepare(problem)
-    if sparse is not problem:
-        problem, start, ranks, _ = sparse.prepare(x0, batch)
-    settings = method, linear_solver, tol, smoothing, None, np.int32(min(steps, 2**31 - 1))
-    length = steps + 1 if history else None
-    request = Request(problem, start, *settings, length, dtype, problem.looks_unweighted())
-    return request, ranks + [0] * len(jax.tree.leaves(settings))
-
-
-def _check_type(name: str, value: Any, kind: type, example: str) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} must be an object such as {example}, but is {value!r}")
 
 
 def _batch_lengths(request: Request, leaves: list[Any], ranks: list[int]) -> list[int | None]:

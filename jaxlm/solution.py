@@ -1,66 +1,20 @@
 """What a solve returns."""
 
 import dataclasses
-import enum
+import json
+import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlm.status import FLOAT32_ADVICE, INFEASIBLE, RUNNING_AWAY, UNBOUNDED, Status
 from jaxlm.support.pytree import Node, exportable, is_traced, static
 
-
-class Status(enum.IntEnum):
-    """How a solve ended. `Solution.status` holds these codes, and compares equal to them.
-
-    Examples:
-        >>> sol = jaxlm.solve(jaxlm.Equations(lambda x: x**2 - 2), 100.0, max_steps=1)
-        >>> print(sol.status == jaxlm.Status.STEP_LIMIT)
-        True
-    """
-
-    SOLVED = 0
-    STEP_LIMIT = 1
-    STALLED = 2
-    NON_FINITE = 3
-    INVALID_DATA = 4
-
-    @property
-    def message(self) -> str:
-        """What the status means, and what to try."""
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.SOLVED: "The point meets the problem's conditions.",
-    Status.STEP_LIMIT: (
-        "The step limit came before a solution. Raise max_steps, or continue by passing this "
-        "solution as x0."
-    ),
-    Status.STALLED: (
-        "The solver stalled at a point that is no solution. The problem may have none: check the "
-        "model, or try another start x0. If the residual is already tiny, raise tol."
-    ),
-    Status.NON_FINITE: (
-        "The function is not finite (NaN or infinity) at the start. Choose an x0 inside its "
-        "domain, or state the domain as the bounds of an MCP."
-    ),
-    Status.INVALID_DATA: (
-        "The data are invalid. Check this instance for NaN or infinite entries, negative weights, "
-        "lower > upper, and parameters out of range."
-    ),
-}
-
-_RUNNING_AWAY = (
-    "The iterates are running away: an unknown keeps growing while its effect fades, as along an "
-    "asymptote. Bound or fix that unknown, or simplify the model."
-)
-
-FLOAT32_ADVICE = (
-    "float32 rarely reaches a residual below 1e-6: raise tol, or use float64 data after "
-    "jax.config.update('jax_enable_x64', True)."
-)
+# The name and shape of each part of a residual.
+RowNames = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 class SolveError(RuntimeError):
@@ -84,15 +38,38 @@ class History(NamedTuple):
 
 
 @exportable
-class Diagnosis(NamedTuple):
-    """What `Solution.message` knows about a failure beyond its status."""
+class Certificate(NamedTuple):
+    """A direction x of unboundedness, or multipliers (s, y) of infeasibility. Otherwise zeros."""
+
+    x: Array
+    s: Array | None
+    y: Array
+
+
+@exportable
+class Diagnosis(Node):
+    """What `Solution.message` knows about a failure beyond its status. `names` is JSON."""
 
     running_away: Array
+    worst_row: Array
+    worst_value: Array
+    names: str = static()
+
+    def worst(self, index: tuple[Any, ...]) -> str:
+        row, value = (np.asarray(a)[index] for a in (self.worst_row, self.worst_value))
+        for name, shape in json.loads(self.names):
+            if 0 <= row < math.prod(shape):
+                place = [int(i) for i in np.unravel_index(row, shape)] if shape else ""
+                return f"The worst row is {name}{place}, which is off by {value:.3g}."
+            row -= math.prod(shape)
+        return ""
 
 
 @exportable
 class Solution(Node):
     """The best point found, and the verdict on it. In a batch every array has a leading axis.
+
+    `sols[i]` is one instance of a batch, and a slice or a mask gives a smaller batch.
 
     Attributes:
         x: The unknowns, shaped as the problem states them.
@@ -104,6 +81,9 @@ class Solution(Node):
         steps: The number of outer iterations.
         stats: The work done.
         history: The convergence history if it was asked for, else None.
+        cost: ½‖fn‖² for `LeastSquares`, the objective for a quadratic program, and else None.
+        certificate: The proof behind `infeasible` or `unbounded`, as a named tuple (x, s, y) that
+            is zero if there is none. It is None for problems that never get one.
 
     Examples:
         >>> sol = jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0]))
@@ -120,26 +100,57 @@ class Solution(Node):
     steps: Array
     stats: Stats
     history: History | None
+    cost: Array | None = dataclasses.field(default=None, init=False)
+    certificate: Certificate | None = dataclasses.field(default=None, init=False)
     _diagnosis: Diagnosis | None = dataclasses.field(default=None, init=False)
 
     @property
+    def infeasible(self) -> Array:
+        """Whether `certificate.y` proves that no point meets the constraints."""
+        return self._has_nonzeros(self.certificate and self.certificate.y)
+
+    @property
+    def unbounded(self) -> Array:
+        """Whether the objective is proved to fall without end along `certificate.x`."""
+        return self._has_nonzeros(self.certificate and self.certificate.x)
+
+    def _has_nonzeros(self, proof: Any) -> Array:
+        return jnp.zeros_like(self.success) if proof is None else (proof != 0).any(axis=-1)
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """One instance of a batch, or a smaller batch for a slice, a mask or a list of indices."""
+        shape = len(self), *self.status.shape[1:]
+        if not is_traced(index):
+            np.broadcast_to(0, shape)[index]  # This rejects an index that JAX would only clamp.
+            index = np.array(index, None if index else int) if isinstance(index, list) else index
+        return jax.tree.map(lambda array: array[index], self)
+
+    def __len__(self) -> int:
+        if not self.status.ndim:
+            raise TypeError("This Solution is one instance. Only a batch can be indexed.")
+        return len(self.status)
+
+    def __bool__(self) -> bool:
+        return True  # As for any object. It says nothing of success.
+
+    @property
     def message(self) -> str:
-        """What happened and what to try; for a batch, one line for each status that occurs."""
-        codes = np.asarray(self.status)
+        """What happened and what to try; for a batch, one line for each outcome that occurs."""
         lines = []
-        for status, count in self._counts().items():
-            line = status.message
-            unsolved = np.asarray(self.residual)[codes == status]
-            if status in (Status.STALLED, Status.STEP_LIMIT) and unsolved.dtype == np.float32:
-                line += f" {FLOAT32_ADVICE}" if unsolved.min() < 1e-3 else ""
-            if self._diagnosis and np.any(
-                np.asarray(self._diagnosis.running_away)[codes == status]
-            ):
-                line += f" {_RUNNING_AWAY}"
-            if codes.ndim:
-                first = np.argmax(codes.ravel() == status)
-                line = f"{count} of {codes.size} {_label(status)} (first: {first}). {line}"
-            lines.append(line)
+        for (label, line), members in self._outcomes().items():
+            first = np.unravel_index(np.argmax(members), members.shape)
+            residuals, sentences = np.asarray(self.residual)[members], [line]
+            if label in ("stalled", "step limit") and residuals.dtype == np.float32:
+                sentences += [FLOAT32_ADVICE] if residuals.min() < 1e-3 else []
+            if self._diagnosis and label in ("stalled", "step limit"):
+                running_away = np.asarray(self._diagnosis.running_away)[members].any()
+                sentences += [RUNNING_AWAY] if running_away else []
+            if self._diagnosis and label != "solved":
+                sentences += [self._diagnosis.worst(first)]
+            if members.ndim:
+                count = f"{members.sum()} of {members.size} {label}"
+                sentences.insert(0, f"{count} (first: {np.argmax(members)}).")
+            lines.append(" ".join(filter(None, sentences)))
         return "\n".join(lines)
 
     def raise_for_status(self) -> "Solution":
@@ -150,20 +161,25 @@ class Solution(Node):
             raise SolveError(self.message)
         return self
 
-    def _counts(self) -> dict[Status, int]:
-        codes, counts = np.unique(self.status, return_counts=True)
-        return {Status(code): int(count) for code, count in zip(codes, counts, strict=True)}
+    def _outcomes(self) -> dict[tuple[str, str], np.ndarray]:
+        """The label and the advice of each outcome that occurs, and which instances have it."""
+        infeasible, unbounded = np.asarray(self.infeasible), np.asarray(self.unbounded)
+        codes = np.where(infeasible | unbounded, -1, self.status)
+        outcomes = {(s.name.lower().replace("_", " "), s.message): codes == s for s in Status}
+        outcomes |= {("infeasible", INFEASIBLE): infeasible, ("unbounded", UNBOUNDED): unbounded}
+        return {key: np.asarray(members) for key, members in outcomes.items() if members.any()}
 
     def __repr__(self) -> str:
         concrete = isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self)
         if not concrete or self.status.dtype.kind != "i":
             return super().__repr__()
-        counts, residual = self._counts(), np.max(np.asarray(self.residual), initial=0)
+        counts = {label: members.sum() for (label, _), members in self._outcomes().items()}
+        residual = np.max(np.asarray(self.residual), initial=0)
         if self.status.ndim:
-            by_status = ", ".join(f"{count} {_label(status)}" for status, count in counts.items())
+            by_status = ", ".join(f"{count} {label}" for label, count in counts.items())
             summary = f"{self.status.size} instances: {by_status}; worst residual {residual:.1e}"
             return f"Solution({summary})"
-        summary = f"Solution({_label(*counts)}, residual {residual:.1e}, {self.steps} steps)"
+        summary = f"Solution({next(iter(counts))}, residual {residual:.1e}, {self.steps} steps)"
         return summary if self.success else f"{summary}\n{self.message}"
 
 
@@ -183,7 +199,3 @@ class MarketSolution(Solution):
         """What each buyer gets of each good, with shape (buyers, goods)."""
         goods = self.y.shape[-1] - self._buyers
         return self.x[..., self._buyers :].reshape(*self.x.shape[:-1], self._buyers, goods)
-
-
-def _label(status: Status) -> str:
-    return status.name.lower().replace("_", " ")

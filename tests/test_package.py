@@ -15,8 +15,8 @@ ROOT = Path(__file__).parent.parent
 
 OPTIONS = "problem x0 method linear_solver tol max_steps history gradient_smoothing"
 SIGNATURES = {
-    "solve": OPTIONS,
-    "solve_batch": f"{OPTIONS} chunk_size mesh progress",
+    "solve": f"{OPTIONS} verbose",
+    "solve_batch": f"{OPTIONS} chunk_size mesh progress verbose",
     "WLCP": "P Q R a w",
     "CenteringQP": "M f A b w",
     "LCP": "M q w",
@@ -25,8 +25,9 @@ SIGNATURES = {
     "NCP": "fn args w",
     "WCP": "fn w m args",
     "MCP": "fn lower upper args w",
-    "Equations": "fn args",
-    "LeastSquares": "fn args",
+    "Equations": "fn args lower upper",
+    "LeastSquares": "fn args lower upper",
+    "covariance": "problem sol absolute_sigma",
     "Shared": "value",
     "kernels_in_use": "",
     "without_kernels": "",

@@ -8,7 +8,6 @@ from jaxlm.iteration.reformulated import Reformulated
 from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.numerics import largest, positive_or, rarely
-from jaxlm.support.pytree import replace
 from jaxlm.systems.system import System
 from jaxlm.systems.units import Units, equilibrated, levelled, reach, rounded, row_terms, typical
 from jaxlm.verdict.base import default_tolerance
@@ -35,7 +34,10 @@ def conditions(system: System, units: Units, kinks: Array) -> Reformulated:
         value, pull_back = jax.vjp(lambda x: system.fn(x) / units.rows, x)
         return units.unknowns * pull_back(value)[0]
 
-    square = replace(system, fn=gradient, rows=system.size, least_squares=False)
+    # The gradient is complementary to the domain's bounds. No pair is known to be at its kink.
+    box = system.domain or system.box
+    square = System(gradient, box, system.size, system.size)
+    kinks = jnp.zeros(box.size, bool)
     return Reformulated(
         square, AveragedMin(kinks), units._replace(rows=jnp.ones_like(units.unknowns))
     )

@@ -29,6 +29,9 @@ from jaxlm.support.pytree import cast, is_float, replace
 from jaxlm.systems.system import System
 from jaxlm.systems.units import Units
 
+# The parts of a solution that have derivatives: its variables and its cost.
+_Moving = tuple[Variables, Array | None]
+
 
 def differentiable_solve(batch: Batch | None, request: Request) -> Solution:
     """Solve one instance, or a batch."""
@@ -64,8 +67,8 @@ def _solve_jvp(batch: Batch | None, primals: tuple[Request], tangents: tuple[Req
         # A published method may have found the units of another form of the problem.
         units = None if request.method.published else outcome.units
         solved = solution.success & point.success
-        x, s, y = _tangents(batch, request, moving, variables, solved, units)
-        tangent = tangent._replace(solution=replace(tangent.solution, x=x, s=s, y=y))
+        (x, s, y), cost = _tangents(batch, request, moving, variables, solved, units)
+        tangent = tangent._replace(solution=replace(tangent.solution, x=x, s=s, y=y, cost=cost))
     return outcome, tangent
 
 
@@ -92,7 +95,7 @@ def _zero_tangent(array: Array) -> Any:
 @jitted(0)
 def _tangents(
     batch: Batch | None, request: Request, moving: dict[int, Array], *point: Any
-) -> Variables:
+) -> _Moving:
     if batch is None:
         return _tangent(None, request, moving, *point)
     moving_axes = {i: 0 if batch.mapped[i] else None for i in moving}
@@ -114,7 +117,7 @@ def _tangent(
     point: Variables,
     solved: Array,
     units: Units | None,
-) -> Variables:
+) -> _Moving:
     """The tangent of one instance, given those of the problem's leaves by their index."""
     request, moving = cast((request, moving), request.dtype)
     leaves, structure = jax.tree.flatten(request.problem)
@@ -150,8 +153,9 @@ def _tangent(
         solve(transpose=True),
     )
 
-    def variables(x: Array, data: dict[int, Array]) -> Variables:
-        return problem_with(data).unpack(x, system_with(data).fn(x))
+    def variables(x: Array, data: dict[int, Array]) -> _Moving:
+        problem, value = problem_with(data), system_with(data).fn(x)
+        return problem.unpack(x, value), problem.cost(x, value)
 
     dx = jnp.where(solved, dz, 0) * frozen.units.unknowns
     return jax.jvp(variables, (x, data), (dx, moving))[1]

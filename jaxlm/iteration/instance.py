@@ -1,5 +1,6 @@
 """One instance of a problem, set up for solving."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxlm.systems.system import System
 from jaxlm.systems.units import Units, units_at
 from jaxlm.verdict.base import Effort, Judge, JudgedPoint, default_tolerance
 from jaxlm.verdict.minima import MinimumJudge
+from jaxlm.verdict.proofs import Proof
 from jaxlm.verdict.roots import RootJudge
 
 
@@ -24,6 +26,8 @@ class Instance:
             being a solution already, which would lengthen compilation.
         in_lockstep: Whether many other instances wait for each step that this one takes.
         unweighted: Whether to compile the steps that only a problem with w = 0 can use.
+        prove: Examines an iterate that has grown huge for a proof that there is no solution.
+        verbose: Whether to print a line for each step.
     """
 
     system: System
@@ -35,6 +39,8 @@ class Instance:
     guessed: bool = False
     in_lockstep: bool = False
     unweighted: bool = False
+    prove: Callable[[Array], Proof] | None = None
+    verbose: bool = False
 
     @classmethod
     def of(

@@ -9,44 +9,11 @@ from jax import Array, lax
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Patience, Stepper
+from jaxlm.iteration.tally import Tally
 from jaxlm.linalg.operators import Operator
-from jaxlm.solution import Stats
 from jaxlm.support.numerics import rarely
 from jaxlm.support.pytree import select
 from jaxlm.verdict.base import JudgedPoint
-
-
-class Tally(NamedTuple):
-    """The steps and the work of a solve so far, over all of its attempts."""
-
-    steps: Array
-    stats: Stats
-    history: Array | None
-
-    @classmethod
-    def zero(cls, history_length: int | None, dtype: Any) -> "Tally":
-        zero = jnp.zeros((), jnp.int32)
-        history = None if history_length is None else jnp.full(history_length, jnp.nan, dtype)
-        return cls(zero, Stats(zero, zero, zero), history)
-
-    def begun_at(self, norm: Array, wanted: Array | bool = True) -> "Tally":
-        """With the norm at the start recorded, unless steps have been taken already."""
-        if self.history is None:
-            return self
-        first = jnp.where((self.steps == 0) & wanted, norm, self.history[0])
-        return self._replace(history=self.history.at[0].set(first))
-
-    def after_step(
-        self,
-        norm: Array,
-        factorisations: Array | int = 1,
-        evaluations: Array | int = 1,
-        jacobians: Array | int = 0,
-    ) -> "Tally":
-        steps, stats = self.steps + 1, _counted(self.stats, evaluations, jacobians, factorisations)
-        return Tally(
-            steps, stats, None if self.history is None else self.history.at[steps].set(norm)
-        )
 
 
 class _State(NamedTuple):
@@ -112,7 +79,9 @@ def iterate(
         out_of_steps = (tally.steps >= instance.max_steps) | (
             tally.steps - first_step >= patience.limit
         )
-        done = best.solved | step.stalled | (idle >= patience.steps) | out_of_steps
+        tally = tally.examined(instance, equations.position(point.z))
+        tally.show(instance, type(stepper).__name__, norm=point.norm, residual=candidate.residual)
+        done = best.solved | step.stalled | (idle >= patience.steps) | out_of_steps | tally.refuted
         return _State(
             point, None if affine else operator, step.memory, best, tally, record, idle, done
         )
@@ -128,16 +97,15 @@ def iterate(
         None if affine else operator,
         stepper.init(equations, point, operator),
         best,
-        tally.begun_at(point.norm)._replace(stats=_counted(tally.stats, 1, 1, 0)),
+        tally.begun_at(point.norm).after_start(),
         record=jnp.full_like(point.norm, jnp.inf),
         idle=jnp.zeros_like(first_step),
-        done=best.solved | ~jnp.isfinite(point.norm) | (first_step >= instance.max_steps),
+        done=best.solved
+        | ~jnp.isfinite(point.norm)
+        | (first_step >= instance.max_steps)
+        | tally.refuted,
     )
     run = functools.partial(lax.while_loop, lambda state: ~state.done, advance)
     # XLA would prepare the first step even if a good start makes it needless.
     end = run(start) if instance.guessed else rarely(~start.done, run, start)
     return end.best, equations.position(end.point.z), end.tally
-
-
-def _counted(stats: Stats, *more: Array | int) -> Stats:
-    return Stats(*(old + jnp.asarray(new, old.dtype) for old, new in zip(stats, more, strict=True)))

@@ -44,6 +44,14 @@ class Reformulated:
         box, units = self.system.box, self.units
         return box if units is None else box.scaled(1 / units.unknowns, 1 / units.rows)
 
+    @property
+    def domain(self) -> Box | None:
+        """The bounds that confine z."""
+        domain, units = self.system.domain, self.units
+        if domain is None or units is None:
+            return domain
+        return domain.scaled(1 / units.unknowns, units.unknowns)
+
     def smoothed(self, amount: Array) -> "Reformulated":
         return replace(self, smoothing=amount)
 

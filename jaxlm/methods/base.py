@@ -5,9 +5,10 @@ from typing import Any, ClassVar
 from jax import Array
 
 from jaxlm.iteration.instance import Instance
-from jaxlm.iteration.loop import Tally, iterate
+from jaxlm.iteration.loop import iterate
 from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Patience, Step
+from jaxlm.iteration.tally import Tally
 from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.support.parameters import Tunable
@@ -24,6 +25,10 @@ class Method(Tunable):
     default_max_steps: ClassVar[int]
     # Whether the method iterates on `Problem.as_in_papers()`.
     published: ClassVar[bool] = False
+
+    @property
+    def has_fallbacks(self) -> bool:
+        return False
 
     def start(self, system: System, x: Array) -> Array:
         """Where the method begins when it is given x."""
@@ -65,6 +70,11 @@ class PublishedMethod(Method):
             raise ValueError(
                 f"{type(self).__name__} cannot converge to a minimum with a nonzero residual. "
                 "For LeastSquares, use Auto() or TrustRegionLM()."
+            )
+        if instance.system.domain is not None:
+            raise ValueError(
+                f"{type(self).__name__} cannot keep x within lower and upper. Use Auto(), the "
+                "default method."
             )
         equations = Reformulated(instance.system, vars(self)["reformulation"])
         best, _, tally = iterate(

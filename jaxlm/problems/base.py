@@ -3,16 +3,19 @@
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlm.linalg.coordinates import Pattern
 from jaxlm.problems.inputs import as_vector, require_finite
-from jaxlm.solution import Solution
+from jaxlm.solution import Certificate, RowNames, Solution
 from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import rarely
 from jaxlm.support.pytree import Node
+from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
+from jaxlm.verdict.proofs import Proof
 
 # Modelling tools write a missing bound as 1e20 or more.
 _INFINITY = 1e20
@@ -102,6 +105,29 @@ class Problem(Node):
         """Whether G closes over an array on a mesh, and so cannot run inside a `shard_map`."""
         return False
 
+    def cost(self, unknowns: Array, value: Array) -> Array | None:
+        """The objective, if there is one."""
+        return None
+
+    def row_names(self) -> RowNames:
+        """What the rows of G are called in a failure's message."""
+        raise NotImplementedError
+
+    def region(self) -> Polyhedron | None:
+        """The linear constraints that any solution meets, if the problem can be infeasible."""
+        return None
+
+    def infeasibility(self, unknowns: Array, units: Units) -> Proof | None:
+        """What these huge unknowns prove of the region. None if they can never prove it empty."""
+        return None
+
+    def descent_ray(self, unknowns: Array, units: Units) -> Array:
+        """For a program, the ray in these unknowns along which its objective falls, or zeros."""
+        raise NotImplementedError
+
+    def certificate(self, proof: Proof) -> Certificate:
+        return Certificate(proof.x, None, proof.y)
+
     def solution(self, *fields: Any) -> Solution:
         return Solution(*fields)
 
@@ -110,13 +136,23 @@ def start_variables(x0: Any) -> Variables:
     """Read a start that is a `Solution`, a tuple (x, s, y), or x alone."""
     if isinstance(x0, Solution):
         return Variables(x0.x, x0.s, x0.y)
-    if isinstance(x0, tuple) and len(x0) == 3 and (isinstance(x0[0], list) or jnp.ndim(x0[0])):
+    if isinstance(x0, tuple) and len(x0) == 3 and (x0[0] is None or _is_vector(x0[0])):
         return Variables(*x0)
     return Variables(x0)
 
 
-def start_vectors(x0: Any, sizes: Variables) -> Variables:
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, list) or jnp.ndim(value) > 0
+
+
+def start_vectors(x0: Any, sizes: Variables, batch: bool) -> Variables:
     """Read a start as vectors of the given sizes, dropping the parts whose size is None."""
+    pair = isinstance(x0, tuple) and len(x0) == 2 and all(map(_is_vector, x0))
+    if pair and (not batch or np.shape(x0[0]) != np.shape(x0[1])):
+        raise TypeError(
+            "x0 is a pair, but a start with several parts is the triple (x, s, y), with None for "
+            "any that you lack. For a primal and a dual guess, pass x0=(x, None, y)."
+        )
     parts: list[Any] = []
     for name, part, size in zip(sizes._fields, start_variables(x0), sizes, strict=True):
         if part is None or size is None:

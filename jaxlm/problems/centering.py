@@ -12,10 +12,14 @@ from jaxlm.problems.base import Problem, Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.problems.programs import Program, warn_if_triangular
 from jaxlm.problems.wlcp import WLCP
+from jaxlm.solution import RowNames
+from jaxlm.support.numerics import split
 from jaxlm.support.pytree import assign, exportable
 from jaxlm.systems.dual import Dual
+from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
+from jaxlm.verdict import proofs
 
 
 @exportable
@@ -112,6 +116,27 @@ class CenteringQP(MatrixProblem):
     def unpack(self, unknowns: Array, value: Array) -> Variables:
         n = self.f.size
         return Variables(unknowns[:n], value[:n], unknowns[n:])
+
+    def cost(self, unknowns: Array, value: Array) -> Array:
+        x, y = split(unknowns, (self.f.size, self.b.size))
+        logarithms = jnp.log(jnp.where((self.w > 0) & (x > 0), x, 1))
+        # G already holds Mx, and (x, y)ᵀG = xᵀMx + fᵀx − bᵀy.
+        return (unknowns @ value + self.f @ x + self.b @ y) / 2 - self.w @ logarithms
+
+    def row_names(self) -> RowNames:
+        return ("the pair (x, s)", self.f.shape), ("(Ax - b)", self.b.shape)
+
+    def region(self) -> Polyhedron:
+        return Polyhedron.in_orthant(self.A, self.b, self.b)
+
+    def infeasibility(self, unknowns: Array, units: Units) -> proofs.Proof:
+        n, sizes = self.f.size, units.unknowns
+        x_sizes = jnp.maximum(sizes, jnp.abs(unknowns))[:n]
+        return proofs.infeasibility(self.region(), -unknowns[n:], sizes[n:], x_sizes)
+
+    def descent_ray(self, unknowns: Array, units: Units) -> Array:
+        n, sizes = self.f.size, units.unknowns
+        return proofs.descent_ray(self.region(), self.M, self.f, unknowns[:n], sizes[:n], sizes[n:])
 
 
 def _stack(top: Array, bottom: Array, rank: int) -> Array:

@@ -1,59 +1,128 @@
 """Nonlinear equations and least squares."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 
+from jaxlm.problems.base import bounded_box
+from jaxlm.problems.entries import as_entries, bound_vectors, require_bounds
 from jaxlm.problems.functions import FunctionProblem
-from jaxlm.support.pytree import replace
+from jaxlm.problems.tracing.signature import Layout
+from jaxlm.support.numerics import positive_or
+from jaxlm.support.pytree import assign, replace
 from jaxlm.systems.system import Box, System
 
 
-class Equations(FunctionProblem):
-    """Find x with fn(x, *args) = 0.
+class _WithinBounds(FunctionProblem):
+    """A function whose unknowns may be confined. A side that has no bound at all is None."""
+
+    lower: Any = None
+    upper: Any = None
+
+    def _set_bounds(self, lower: Any, upper: Any) -> None:
+        for name, bound, none in ("lower", lower, -math.inf), ("upper", upper, math.inf):
+            absent = bound is None or (isinstance(bound, float) and bound == none)
+            assign(self, **{name: None if absent else as_entries(name, bound)})
+        require_bounds(*self._sides())
+
+    def _sides(self) -> tuple[Any, Any]:
+        lower, upper = self.lower, self.upper
+        return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+    def fitted(self, layout: Layout, batch: bool) -> dict[str, Array]:
+        if self.lower is None and self.upper is None:
+            return {}
+        return bound_vectors(*self._sides(), layout, batch)
+
+    def _system(self, least_squares: bool) -> System:
+        size, no_pairs = self.fn.layout.size, Box(jnp.zeros(0, self.fn.dtype))
+        system = System(self.evaluate, no_pairs, size, self.fn.rows, least_squares=least_squares)
+        if self.lower is None:
+            return system
+        domain = bounded_box(self.lower, self.upper, jnp.zeros_like(self.lower))
+        lower, upper = domain.lower, domain.upper
+        if least_squares:  # A fit can rest on a bound, where √x has no finite slope.
+            info, room = jnp.finfo(lower.dtype), (upper - lower) / 2
+            inside = (positive_or(info.eps * jnp.abs(b), info.tiny**0.5) for b in (lower, upper))
+            lower, upper = (
+                lower + jnp.minimum(next(inside), room),
+                upper - jnp.minimum(next(inside), room),
+            )
+        return replace(system, fn=lambda x: self.evaluate(_clipped(x, lower, upper)), domain=domain)
+
+
+@jax.custom_jvp
+def _clipped(x: Array, lower: Array, upper: Array) -> Array:
+    """The guard that keeps every evaluation inside the bounds. On them, slopes are one-sided."""
+    return jnp.clip(jnp.nan_to_num(x), lower, upper)
+
+
+_clipped.defjvp(lambda primals, tangents: (_clipped(*primals), tangents[0]))
+
+
+class Equations(_WithinBounds):
+    """Find x with fn(x, *args) = 0 and lower ≤ x ≤ upper.
+
+    If no root lies within the bounds, the solve fails. Unlike in an `MCP`, a bound excuses no row.
 
     Args:
         fn: A function written with `jax.numpy`. x and the result may be any pytrees, and need
-            not be of one size.
+            not be of one size. It is never evaluated outside the bounds.
         args: Further arguments, as a tuple of pytrees.
+        lower: A scalar, or an array or pytree like x. A start outside the bounds is clipped.
+        upper: Likewise.
 
     Examples:
         >>> problem = jaxlm.Equations(lambda x, area: x["side"] ** 2 - area, args=(9.0,))
         >>> print(jaxlm.solve(problem, {"side": 1.0}).x["side"].round(3))
         3.0
+        >>> print(jaxlm.solve(jaxlm.Equations(lambda x: x**2 - 4, upper=0), -0.1).x.round(3))
+        -2.0
     """
 
-    def __init__(self, fn: Any, args: Any = ()) -> None:
+    def __init__(
+        self, fn: Any, args: Any = (), *, lower: Any = -math.inf, upper: Any = math.inf
+    ) -> None:
         super().__init__(fn, args)
+        self._set_bounds(lower, upper)
 
     def system(self) -> System:
-        return _unbounded(self)
+        return self._system(least_squares=False)
 
 
-class LeastSquares(FunctionProblem):
-    """Find a local minimiser of ½‖F‖², where F = fn(x, *args).
+class LeastSquares(_WithinBounds):
+    """Find a local minimiser of ½‖F‖² with lower ≤ x ≤ upper, where F = fn(x, *args).
 
-    `Solution.residual` is maxⱼ |JⱼᵀF| / ‖Jⱼ‖ over the Jacobian's columns Jⱼ: how much of F a change
-    in one unknown could still remove.
+    `Solution.cost` is ½‖F‖². `Solution.residual` is maxⱼ |JⱼᵀF| / ‖Jⱼ‖ over the Jacobian's columns
+    Jⱼ: how much of F a change in one unknown could still remove, if no bound holds it.
 
     Args:
-        fn: A function written with `jax.numpy`. x and the result may be any pytrees.
+        fn: A function written with `jax.numpy`. x and the result may be any pytrees. It is never
+            evaluated outside the bounds.
         args: Further arguments, as a tuple of pytrees.
+        lower: A scalar, or an array or pytree like x. A start outside the bounds is clipped.
+        upper: Likewise.
 
     Examples:
         >>> t, y = np.array([0.0, 1.0, 2.0]), np.array([1.0, 2.0, 4.5])
         >>> line = jaxlm.LeastSquares(lambda c: c[0] + c[1] * t - y)
         >>> print(jaxlm.solve(line, np.zeros(2)).x.round(2))
         [0.75 1.75]
+        >>> print(jaxlm.solve(jaxlm.LeastSquares(line.fn, lower=1), np.ones(2)).x.round(2))
+        [1.  1.6]
     """
 
-    def __init__(self, fn: Any, args: Any = ()) -> None:
+    def __init__(
+        self, fn: Any, args: Any = (), *, lower: Any = -math.inf, upper: Any = math.inf
+    ) -> None:
         super().__init__(fn, args)
+        self._set_bounds(lower, upper)
 
     def system(self) -> System:
-        return replace(_unbounded(self), least_squares=True)
+        return self._system(least_squares=True)
 
-
-def _unbounded(problem: FunctionProblem) -> System:
-    fn = problem.fn
-    return System(problem.evaluate, Box(jnp.zeros(0, fn.dtype)), fn.layout.size, fn.rows)
+    def cost(self, unknowns: Array, value: Array) -> Array:
+        return jnp.dot(value, value) / 2

@@ -12,7 +12,7 @@ from jaxlm.problems import inputs
 from jaxlm.problems.base import Problem, Variables, concatenated
 from jaxlm.problems.centering import CenteringQP
 from jaxlm.problems.matrices import Data, MatrixProblem
-from jaxlm.solution import MarketSolution, Solution
+from jaxlm.solution import MarketSolution, RowNames, Solution
 from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import positive_or, power_of_two
 from jaxlm.support.pytree import assign, exportable
@@ -112,6 +112,11 @@ class FisherMarket(MatrixProblem):
     def unpack(self, unknowns: Array, value: Array) -> Variables:
         n = self.sizes().x
         return Variables(unknowns[:n], value[:n], unknowns[n:])
+
+    def row_names(self) -> RowNames:
+        buyers, goods = shape = self.utilities.shape
+        names = "budget", "allocation", "utility", "excess supply"
+        return tuple(zip(names, [(buyers,), shape, (buyers,), (goods,)], strict=True))
 
     def solution(self, *fields: Any) -> Solution:
         return MarketSolution(*fields, self.utilities.shape[0])  # type: ignore[call-arg]

@@ -1,6 +1,5 @@
 """What the problems that are given by a function share."""
 
-import math
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
@@ -16,7 +15,7 @@ from jaxlm.problems.base import Prepared, Problem, Variables
 from jaxlm.problems.tracing.detection import detect_pattern, pattern_if_sparse
 from jaxlm.problems.tracing.signature import ArraySpec, Layout, Signature
 from jaxlm.problems.tracing.traced import trace
-from jaxlm.solution import Solution
+from jaxlm.solution import RowNames, Solution
 from jaxlm.support.arrays import as_array
 from jaxlm.support.pytree import Node, assign, is_float, replace, static
 
@@ -55,8 +54,8 @@ class FunctionProblem(Problem):
         """x0 if the data fix its shape, else None."""
         return None
 
-    def fitted(self, shape: tuple[int, ...], batch: bool) -> dict[str, Array]:
-        """The other fields, in order, as vectors that go with an x of this shape."""
+    def fitted(self, layout: Layout, batch: bool) -> dict[str, Array]:
+        """The other fields, in order, as vectors that go with these unknowns."""
         return {}
 
     def prepare(self, x0: Any, batch: bool) -> Prepared:
@@ -127,7 +126,7 @@ class FunctionProblem(Problem):
             raise ValueError(f"x0 must hold at least one unknown, but is {x!r}")
         for leaf, shape in zip(leaves, layout.shapes, strict=True):
             inputs.require_finite("x0", leaf, len(shape))
-        fields = self.fitted(layout.shapes[0] if len(leaves) == 1 else (layout.size,), batch)
+        fields = self.fitted(layout, batch)
         problem, ranks = self.traced(layout, given, batch, fields)
         start = Variables(leaves, jax.tree.leaves(s) if s is not None and self.square else None)
         ranks += [len(shape) for shape in layout.shapes] * (1 if start.s is None else 2)
@@ -139,7 +138,8 @@ class FunctionProblem(Problem):
         """The problem with fn traced on one instance, and the ranks of its leaves there."""
         leaves, structure, shared = _flatten_args(self.args)
         arrays = [leaf for leaf in leaves if isinstance(leaf, _NUMERIC)]
-        dtype = inputs.precision(*start, *arrays, *(getattr(self, name) for name in fields))
+        others = jax.tree.leaves([getattr(self, name) for name in fields])
+        dtype = inputs.precision(*start, *arrays, *others)
         while True:
             specs = [
                 _spec(leaf, dtype, batch and not is_shared) if isinstance(leaf, _NUMERIC) else leaf
@@ -159,6 +159,9 @@ class FunctionProblem(Problem):
         data = [array for i, array in enumerate(self.args) if is_float(array) and i != written]
         found = [jnp.any(jnp.isnan(array)) for array in data]
         return jnp.any(jnp.array(found, bool))
+
+    def row_names(self) -> RowNames:
+        return self.fn.row_names
 
     def calls_lapack(self) -> bool:
         return self.fn.calls_lapack
@@ -183,7 +186,8 @@ class FunctionProblem(Problem):
         return self, detect_pattern(self.fn, self.args)
 
     def evident_sparsity(self) -> Pattern | None:
-        pattern = pattern_if_sparse(self.fn, self.args)
+        bounds = getattr(self, "lower", None), getattr(self, "upper", None)
+        pattern = pattern_if_sparse(self.fn, self.args, bounds)
         return pattern and self.sparsity(pattern)[1]
 
 
@@ -191,17 +195,6 @@ SHARED_ADVICE = (
     "solve_batch maps over the first axis of every array in args, and of x0 if it has that length. "
     "Wrap what all instances share in jaxlm.Shared(...)."
 )
-
-
-def entry_vector(name: str, value: Any, shape: tuple[int, ...], batch: bool) -> Array:
-    """A scalar, or an array shaped like x, as a vector with one entry for each unknown."""
-    array, size = as_array(name, value), math.prod(shape)
-    if len(shape) > 1 and array.shape[-len(shape) :] == shape:
-        array = array.reshape(*array.shape[: -len(shape)], size)
-    elif batch and not shape and array.ndim == 1:
-        array = array[:, None]
-    vector = inputs.as_vector(name, array, size, scalar=True)
-    return vector if is_float(vector) else vector.astype(float)
 
 
 def _flatten_args(args: Any) -> tuple[list[Any], Any, list[bool]]:

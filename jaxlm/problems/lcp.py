@@ -10,10 +10,13 @@ from jaxlm.linalg.kernels.dense import LARGEST_PRINCIPAL_ORDER
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.problems.base import Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
+from jaxlm.solution import RowNames
 from jaxlm.support.pytree import assign, exportable
 from jaxlm.systems.dual import Dual
+from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units, equilibrated, is_well_scaled, levelled, typical
+from jaxlm.verdict import proofs
 
 
 @exportable
@@ -80,6 +83,16 @@ class LCP(MatrixProblem):
 
     def unpack(self, unknowns: Array, value: Array) -> Variables:
         return Variables(unknowns, value)
+
+    def row_names(self) -> RowNames:
+        return (("the pair (x, s)", self.q.shape),)
+
+    def region(self) -> Polyhedron | None:
+        return Polyhedron.in_orthant(self.M, -self.q, jnp.full_like(self.q, jnp.inf))
+
+    def infeasibility(self, unknowns: Array, units: Units) -> proofs.Proof:
+        # For a monotone M, the ray of the iterates is itself the vector of multipliers.
+        return proofs.infeasibility(self.region(), -unknowns, units.unknowns, units.unknowns)
 
     def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]:
         if pattern is None:

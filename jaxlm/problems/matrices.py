@@ -29,7 +29,7 @@ class MatrixProblem(Problem):
         raise NotImplementedError
 
     def prepare(self, x0: Any, batch: bool) -> Prepared:
-        start = Variables() if x0 is None else start_vectors(x0, self.sizes())
+        start = Variables() if x0 is None else start_vectors(x0, self.sizes(), batch)
         given = [part for part in start if part is not None]
         matrices, leaves = self.matrices(), jax.tree.leaves(self)
         ranks = [

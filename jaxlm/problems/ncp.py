@@ -2,12 +2,15 @@
 
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxlm.problems import inputs
 from jaxlm.problems.base import bounded_box
-from jaxlm.problems.functions import FunctionProblem, entry_vector
+from jaxlm.problems.entries import as_entries, bound_vectors, entries_for, is_tree, require_bounds
+from jaxlm.problems.functions import FunctionProblem
+from jaxlm.problems.tracing.signature import Layout
 from jaxlm.support.arrays import as_array
 from jaxlm.support.pytree import assign
 from jaxlm.systems.system import Box, System
@@ -38,8 +41,8 @@ class NCP(FunctionProblem):
     def default_start(self) -> Any:
         return _ones_like_entries(self.w)
 
-    def fitted(self, shape: tuple[int, ...], batch: bool) -> dict[str, Array]:
-        return {"w": entry_vector("w", 0 if self.w is None else self.w, shape, batch)}
+    def fitted(self, layout: Layout, batch: bool) -> dict[str, Array]:
+        return {"w": entries_for("w", 0 if self.w is None else self.w, layout, batch)}
 
     def system(self) -> System:
         return System(self.evaluate, Box(self.w), self.fn.rows, self.fn.rows)
@@ -51,8 +54,10 @@ class MCP(FunctionProblem):
     So fn is zero between the bounds, non-negative at a lower one and non-positive at an upper one.
 
     Args:
-        fn: A function written with `jax.numpy`, whose result is shaped like x.
-        lower: A scalar, or shaped like x, which makes `x0` optional. It may be infinite.
+        fn: A function written with `jax.numpy`, whose result is shaped like x. x may be
+            any pytree.
+        lower: A scalar, or an array or pytree like x, which makes `x0` optional. Entries
+            may be infinite.
         upper: Likewise. It may equal `lower`.
         args: Further arguments, as a tuple of pytrees.
         w: The weight of a logarithmic barrier, so that fn = w/(x − lower) − w/(upper − x). It
@@ -72,34 +77,36 @@ class MCP(FunctionProblem):
 
     def __init__(self, fn: Any, lower: Any, upper: Any, args: Any = (), *, w: Any = 0) -> None:
         super().__init__(fn, args)
-        assign(self, lower=_entries("lower", lower), upper=_entries("upper", upper), w=_weights(w))
-        inputs.require_bounds(as_array("lower", self.lower), as_array("upper", self.upper))
+        assign(
+            self, lower=as_entries("lower", lower), upper=as_entries("upper", upper), w=_weights(w)
+        )
+        require_bounds(self.lower, self.upper)
 
     def default_start(self) -> Any:
         return _ones_like_entries(self.lower, self.upper, self.w)
 
-    def fitted(self, shape: tuple[int, ...], batch: bool) -> dict[str, Array]:
-        fields = {"lower": self.lower, "upper": self.upper, "w": 0 if self.w is None else self.w}
-        return {name: entry_vector(name, value, shape, batch) for name, value in fields.items()}
+    def fitted(self, layout: Layout, batch: bool) -> dict[str, Array]:
+        w = entries_for("w", 0 if self.w is None else self.w, layout, batch)
+        return {**bound_vectors(self.lower, self.upper, layout, batch), "w": w}
 
     def system(self) -> System:
         box = bounded_box(self.lower, self.upper, self.w)
         return System(self.evaluate, box, self.fn.rows, self.fn.rows)
 
 
-def _entries(name: str, value: Any) -> Any:
-    """An array, except that a Python number stays one: it has no precision of its own."""
-    return float(value) if type(value) in (int, float) else as_array(name, value)
-
-
 def _weights(w: Any) -> Any:
     """Checked weights, or None for a plain 0, which leaves `vmap` no scalar leaf to trip on."""
-    inputs.require_weights("w", as_array("w", w))
-    return None if type(w) in (int, float) and w == 0 else _entries("w", w)
+    for part in jax.tree.leaves(w) if is_tree(w) else [w]:
+        inputs.require_weights("w", as_array("w", part))
+    return None if type(w) in (int, float) and w == 0 else as_entries("w", w)
 
 
 def _ones_like_entries(*arrays: Any) -> Any:
     """Ones for each entry of the first vector among the arrays, or None if all are scalars."""
+    for tree in filter(is_tree, arrays):
+        if isinstance(tree, tuple | list) and len(set(map(np.shape, jax.tree.leaves(tree)))) == 1:
+            return _ones_like_entries(as_array("bounds", tree))
+        return jax.tree.map(lambda leaf: np.ones(np.shape(leaf), int), tree)
     for shape in map(np.shape, arrays):
         if shape:
             return np.ones(shape[0] if shape[1:] == (1,) else shape[-1], int)

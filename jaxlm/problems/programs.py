@@ -23,7 +23,7 @@ _MOST_ROWS_EACH, _FEW_ROWS = 4, 64
 
 
 class Program(NamedTuple):
-    """min ½xᵀPx + qᵀx with lower ≤ Ax ≤ upper, and barriers of weight w.
+    """min ½xᵀPx + qᵀx with lower ≤ Ax ≤ upper, barriers of weight w, and perhaps bounds on x.
 
     Its units are for the unknowns (x, y) and for the rows (Px + q + Aᵀy, Ax).
     """
@@ -34,6 +34,7 @@ class Program(NamedTuple):
     lower: Array
     upper: Array
     w: Array
+    x_box: Box | None = None
 
     def has_small_dual(self, bounded: bool) -> bool:
         """Whether factoring active rows is quicker than factoring a matrix in the unknowns."""
@@ -81,7 +82,11 @@ class Program(NamedTuple):
         )
         gradients, constraints = units.rows[: self.q.size], units.rows[self.q.size :]
         sides = [positive_or(jnp.abs(side), 0.0) / constraints for side in (self.lower, self.upper)]
-        constants = self.q / gradients, jnp.maximum(*sides)
+        constants = [self.q / gradients, jnp.maximum(*sides)]
+        if (box := self.x_box) is not None:
+            constants += [
+                jnp.maximum(*(positive_or(jnp.abs(b), 0.0) for b in (box.lower, box.upper)))
+            ]
         return units, is_well_scaled(SaddleBlocks.of(self.P, self.A), units, *constants)
 
     def balanced_units(self) -> Units:
@@ -95,9 +100,12 @@ class Program(NamedTuple):
 
         # x goes as far as the objective pulls it or a bound stops it, and as far as bounds push.
         pulled = positive_or(slope / curvature + jnp.sqrt(barrier / curvature), jnp.inf)
-        stops = jnp.minimum(positive_or(self.upper, jnp.inf), positive_or(-self.lower, jnp.inf))
-        free = positive_or(jnp.minimum(pulled, typical(stops / rows, jnp.inf)), 0.0)
-        pushed = typical(jnp.clip(0, self.lower, self.upper) / rows, 0.0)
+        lower, upper = self.lower / rows, self.upper / rows
+        if (box := self.x_box) is not None:
+            lower, upper = jnp.append(lower, box.lower / x), jnp.append(upper, box.upper / x)
+        stops = jnp.minimum(positive_or(upper, jnp.inf), positive_or(-lower, jnp.inf))
+        free = positive_or(jnp.minimum(pulled, typical(stops, jnp.inf)), 0.0)
+        pushed = typical(jnp.clip(0, lower, upper), 0.0)
         level = positive_or(jnp.maximum(pushed, free), positive_or(barrier / slope, 1.0))
         cost = positive_or(level * (level * curvature + slope) + barrier, 1.0)
         return self._units(power_of_two(level * x), cost, positive_or(level * rows, 1.0))

@@ -8,17 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlm.linalg.coordinates import Coordinates, identity
 from jaxlm.linalg.structured.saddle import RangeBlocks
 from jaxlm.problems.base import Variables, bounded_box, concatenated
 from jaxlm.problems.inputs import require_bounds, require_weights
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.problems.programs import Program, warn_if_triangular
+from jaxlm.solution import Certificate, RowNames
 from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import power_of_two, split
 from jaxlm.support.pytree import assign, exportable
 from jaxlm.systems.dual import Dual
+from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
+from jaxlm.verdict import proofs
 
 
 @exportable
@@ -92,6 +96,14 @@ class QP(MatrixProblem):
         assign(self, **data.fields())
         warn_if_triangular("P", self.P)
 
+    @classmethod
+    def without_objective(cls, region: Polyhedron) -> "QP":
+        A, (m, n), dtype = region.A, region.A.shape, region.lower.dtype
+        P = identity(n, dtype) * 0 if isinstance(A, Coordinates) else jnp.zeros((n, n), dtype)
+        program, zeros = object.__new__(cls), jnp.zeros(n, dtype)
+        assign(program, P=P, q=zeros, w=jnp.zeros(m, dtype), _x_weight=zeros, **region._asdict())
+        return program
+
     def matrices(self) -> tuple[str, ...]:
         return "P", "A"
 
@@ -129,7 +141,8 @@ class QP(MatrixProblem):
 
     def _program(self) -> Program:
         box = bounded_box(self.lower, self.upper, self.w)
-        return Program((self.P + self.P.T) * 0.5, self.q, self.A, box.lower, box.upper, self.w)
+        P = (self.P + self.P.T) * 0.5
+        return Program(P, self.q, self.A, box.lower, box.upper, self.w, self._x_box())
 
     def _with_v(self, units: Units) -> Units:
         n = self.q.size
@@ -149,6 +162,33 @@ class QP(MatrixProblem):
         return jnp.concatenate([self.A @ x_and_y[:n], x_and_y])
 
     def unpack(self, unknowns: Array, value: Array) -> Variables:
-        n, _, m = self.sizes()
-        _, x, y = split(unknowns, (m, n, m))
+        (n, _, m), (x, y) = self.sizes(), self._x_and_y(unknowns)
         return Variables(x, None if self.x_lower is None else 0 - value[m : m + n], y)
+
+    def _x_and_y(self, unknowns: Array) -> list[Array]:
+        n, _, m = self.sizes()
+        return split(unknowns, (m, n, m))[1:]
+
+    def cost(self, unknowns: Array, value: Array) -> Array:
+        x, _ = self._x_and_y(unknowns)
+        return x @ (self.P @ x / 2 + self.q)
+
+    def row_names(self) -> RowNames:
+        n, _, m = self.sizes()
+        return ("the constraint Ax", (m,)), ("(Px + q + Aᵀy + s)", (n,))
+
+    def region(self) -> Polyhedron:
+        program, free = self._program(), jnp.full_like(self.q, jnp.inf)
+        box = program.x_box or Box(self.q, (-free, free))
+        return Polyhedron(self.A, program.lower, program.upper, box.lower, box.upper)
+
+    def infeasibility(self, unknowns: Array, units: Units) -> proofs.Proof:
+        (x, y), (x_units, y_units) = map(self._x_and_y, (unknowns, units.unknowns))
+        return proofs.infeasibility(self.region(), y, y_units, jnp.maximum(x_units, jnp.abs(x)))
+
+    def descent_ray(self, unknowns: Array, units: Units) -> Array:
+        (x, _), sizes = map(self._x_and_y, (unknowns, units.unknowns))
+        return proofs.descent_ray(self.region(), self._program().P, self.q, x, *sizes)
+
+    def certificate(self, proof: proofs.Proof) -> Certificate:
+        return Certificate(proof.x, None if self.x_lower is None else proof.s, proof.y)

@@ -10,9 +10,11 @@ from jax import Array
 from jaxlm.linalg.coordinates import Pattern
 from jaxlm.problems import inputs
 from jaxlm.problems.base import Prepared, Variables, start_variables, start_vectors
-from jaxlm.problems.functions import FunctionProblem, entry_vector
+from jaxlm.problems.entries import entry_vector
+from jaxlm.problems.functions import FunctionProblem
 from jaxlm.problems.tracing.signature import Layout
 from jaxlm.problems.wlcp import pack_with_slack
+from jaxlm.solution import RowNames
 from jaxlm.support.arrays import as_array
 from jaxlm.support.parameters import checked_count
 from jaxlm.support.pytree import assign, static
@@ -51,7 +53,7 @@ class WCP(FunctionProblem):
             raise ValueError("WCP needs a start x0 or a vector w, to fix the number of unknowns")
         n = lengths[0] if lengths and lengths[0] > 1 else max(lengths, default=1)
         sizes = Variables(n, n, self.m)
-        start = start_vectors(x0, sizes)
+        start = start_vectors(x0, sizes, batch)
         given = jax.tree.leaves(start)
         layout = Layout(jax.tree.structure((0, 0, 0)), tuple((size,) for size in sizes))
         problem, ranks = self.traced(
@@ -70,6 +72,9 @@ class WCP(FunctionProblem):
             return jnp.concatenate([z[n : 2 * n], self.evaluate(z)])
 
         return System(fn, Box(self.w), size, size, aligned=False)
+
+    def row_names(self) -> RowNames:
+        return (("the pair (x, s)", self.w.shape), *self.fn.row_names)
 
     def pack(self, variables: Variables, ones: Array) -> Array:
         return pack_with_slack(variables, Variables(self.w.size, self.w.size, self.m), ones)

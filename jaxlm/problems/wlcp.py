@@ -9,8 +9,10 @@ from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.linalg.structured.slack import SlackBlocks
 from jaxlm.problems.base import Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
+from jaxlm.solution import RowNames
 from jaxlm.support.numerics import positive_or, split
 from jaxlm.support.pytree import assign, exportable
+from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units, equilibrated, is_well_scaled, levelled, typical
 
@@ -88,6 +90,14 @@ class WLCP(MatrixProblem):
 
     def unpack(self, unknowns: Array, value: Array) -> Variables:
         return Variables(*split(unknowns, self.sizes()))
+
+    def row_names(self) -> RowNames:
+        return ("the pair (x, s)", self.w.shape), ("(Px + Qs + Ry - a)", self.a.shape)
+
+    def region(self) -> Polyhedron | None:
+        equations = self._equations()
+        matrix = equations.coordinates() if equations.is_sparse else equations.dense()
+        return Polyhedron.in_orthant(matrix, self.a, self.a, free=self.sizes().y)
 
 
 def pack_with_slack(variables: Variables, sizes: Variables, ones: Array) -> Array:

@@ -25,7 +25,7 @@ class Footprint(NamedTuple):
         rows, columns: The shape of the matrix that an instance factors.
         calls_lapack: Whether the user's function factors matrices too. On a CPU, batched LAPACK
             calls wait on XLA's thread pool from inside it, and two of them can deadlock.
-        on_host: Whether the factors are made on the host, which keeps one instance's at a time.
+        on_host: Whether the host makes the factors or prints the steps, for one instance at a time.
     """
 
     rows: int

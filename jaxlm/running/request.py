@@ -35,7 +35,13 @@ class Request(Node):
     history_length: int | None = static()
     dtype: Any = static()
     unweighted: bool = static()
+    verbose: bool = static(default=False)
     in_lockstep: bool = static(default=False)
+
+    @property
+    def form(self) -> Problem:
+        """The problem as the method iterates on it."""
+        return self.problem.as_in_papers() if self.method.published else self.problem
 
     def system(self, problem: Problem) -> System:
         system = problem.system()
@@ -52,16 +58,16 @@ def footprint(request: Request) -> Footprint:
     system = request.problem.system()
     eliminated = 0 if system.matrix is None else system.matrix.eliminated
     lapack = request.problem.calls_lapack()
-    on_host = request.linear_solver.factors_on_host(system)
+    on_host = request.verbose or request.linear_solver.factors_on_host(system)
     return Footprint(system.rows - eliminated, system.size - eliminated, lapack, on_host)
 
 
 def waits_for_host(request: Request) -> bool:
-    """Whether the problem is large and sparse. Unlike `footprint`, this needs no trace."""
+    """Whether the problem is large and sparse, or prints. Unlike `footprint`, this is no trace."""
     patterns = [a.pattern for a in vars(request.problem).values() if isinstance(a, Coordinates)]
     patterns += filter(None, [getattr(request.linear_solver, "pattern", None)])
     large = any(sum(pattern.shape) > 2 * LARGEST_DENSIFIED for pattern in patterns)
-    return large and isinstance(request.linear_solver, Fastest | Sparse)
+    return request.verbose or (large and isinstance(request.linear_solver, Fastest | Sparse))
 
 
 def started_from(start: Variables, request: Request, batch: Batch) -> tuple[Request, Batch]:

@@ -1,5 +1,6 @@
 """One instance from request to `Solution`, in the two stages that the schedule runs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,17 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.iteration.instance import Instance
-from jaxlm.iteration.loop import Tally
-from jaxlm.problems.base import Problem, Variables
+from jaxlm.iteration.tally import Tally
+from jaxlm.problems.base import Variables
 from jaxlm.running.batch import Batch
 from jaxlm.running.head_start import with_head_start
+from jaxlm.running.refuting import search_region
+from jaxlm.running.reporting import reported
 from jaxlm.running.request import Request, footprint, waits_for_host
 from jaxlm.running.schedule import Stages
-from jaxlm.solution import Diagnosis, History, Solution, Status
+from jaxlm.solution import Solution
+from jaxlm.status import Status
 from jaxlm.support.numerics import largest, pad_to
 from jaxlm.support.pytree import cast, replace
 from jaxlm.systems.units import Units
-from jaxlm.verdict.base import JudgedPoint
+from jaxlm.verdict.proofs import Proof
 
 
 class Outcome(NamedTuple):
@@ -34,13 +38,13 @@ def _prepared(request: Request, batch: Batch) -> tuple[Request, Batch]:
 def _attempt(request: Request) -> tuple[Outcome, Array]:
     """The first stage. It also says whether the second is needed."""
     request = cast(request, request.dtype)
-    return _attempt_in(request, _form(request).units(), True)[:2]
+    return _attempt_in(request, request.form.units(), True)[:2]
 
 
 def _attempt_as_stated(request: Request) -> tuple[Outcome, Array, Array]:
     """Most problems are well scaled, and need not wait for equilibration to be compiled."""
     request = cast(request, request.dtype)
-    return _attempt_in(request, *_form(request).own_units())
+    return _attempt_in(request, *request.form.own_units())
 
 
 def _attempt_in(
@@ -50,17 +54,19 @@ def _attempt_in(
     # An instance that cannot be solved here takes no step, so that it does not hold up its chunk.
     max_steps = jnp.where(valid & suitable, request.max_steps, 0)
     guessed = not (jax.tree.leaves(request.start) or request.method.published)
+    prove = _prover(request, units, None)
     hints = {"in_lockstep": request.in_lockstep, "unweighted": request.unweighted}
     best, tally = request.method.run(
-        replace(instance, max_steps=max_steps, guessed=guessed, **hints),
+        replace(instance, max_steps=max_steps, guessed=guessed, prove=prove, **hints),
         _known_value(request, instance),
-        Tally.zero(request.history_length, request.dtype),
+        Tally.zero(request.history_length, request.dtype, _no_proof(request)),
     )
-    solution = _solution(request, valid, best, tally, running_away=False)
+    solution = reported(request, valid, best, tally, running_away=False)
 
     # From a start where G is not finite, only bounds tell which way to go.
     hopeless = (solution.status == Status.NON_FINITE) & (instance.system.box.size == 0)
     hopeless |= solution.status == Status.INVALID_DATA
+    hopeless |= tally.refuted
     if request.tol is not None:
         hopeless |= solution.status == Status.STEP_LIMIT
     declined = valid & jnp.logical_not(suitable)
@@ -70,25 +76,44 @@ def _attempt_in(
 def _rescue(request: Request, outcome: Outcome) -> Outcome:
     """The second stage, which goes on from the best point of the first."""
     request = cast(request, request.dtype)
-    form, solution = _form(request), outcome.solution
+    form, solution = request.form, outcome.solution
     instance, valid = _set_up(request, outcome.units)
     judge, units = instance.judge, instance.units
     x = form.pack(Variables(solution.x, solution.s, solution.y), units.unknowns)
     best = judge.measured(x, instance.system.fn(x), instance.linearize(x), units)
-    tally = Tally(solution.steps, solution.stats, solution.history and solution.history.norm)
+    history = solution.history and solution.history.norm
+    tally = Tally(solution.steps, solution.stats, history, _no_proof(request))
+    if request.method.has_fallbacks and (region := request.problem.region()) is not None:
+        proof, feasible = search_region(region, tally.steps < request.max_steps)
+        tally = tally._replace(proof=proof)
+        instance = replace(instance, prove=_prover(request, units, feasible))
     best, tally = request.method.rescue(instance, best._replace(solved=jnp.array(False)), tally)
     running_away = judge.is_running_away(best.x, instance.linearize(best.x))
-    return outcome._replace(solution=_solution(request, valid, best, tally, running_away))
+    return outcome._replace(solution=reported(request, valid, best, tally, running_away))
 
 
-def _form(request: Request) -> Problem:
-    """The problem as the method iterates on it."""
-    return request.problem.as_in_papers() if request.method.published else request.problem
+def _no_proof(request: Request) -> Proof | None:
+    region = request.problem.region()
+    return region and Proof.none(*region.A.shape, request.dtype)
+
+
+def _prover(
+    request: Request, units: Units | None, feasible: Array | None
+) -> Callable[[Array], Proof] | None:
+    """What examines huge iterates: for infeasibility until that is settled, and then for a ray."""
+    problem, none = request.problem, _no_proof(request)
+    if none is None or units is None or request.method.published:
+        return None
+    if feasible is None:
+        return lambda x: problem.infeasibility(x, units) or none
+    if not problem.system().convex:
+        return None
+    return lambda x: none._replace(x=jnp.where(feasible, problem.descent_ray(x, units), 0))
 
 
 def _set_up(request: Request, units: Units | None) -> tuple[Instance, Array]:
     """The instance, and whether its data are valid."""
-    form, method = _form(request), request.method
+    form, method = request.form, request.method
     system = request.system(form)
     # The published methods start where their papers do.
     ones = (
@@ -101,7 +126,7 @@ def _set_up(request: Request, units: Units | None) -> tuple[Instance, Array]:
         valid &= request.tol >= 0
     start = method.start(system, jnp.nan_to_num(given, posinf=0, neginf=0))
     settings = request.linear_solver, start, request.tol, request.max_steps
-    return Instance.of(system, units, *settings), valid
+    return replace(Instance.of(system, units, *settings), verbose=request.verbose), valid
 
 
 def _known_value(request: Request, instance: Instance) -> Array | None:
@@ -110,45 +135,6 @@ def _known_value(request: Request, instance: Instance) -> Array | None:
         return None
     s = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(request.start.s)])
     return pad_to(s.astype(request.dtype), instance.system.size)
-
-
-def _status(request: Request, valid: Array, best: JudgedPoint, tally: Tally) -> Array:
-    finite = best.error < jnp.inf
-    rising_precedence = {
-        Status.STEP_LIMIT: tally.steps >= request.max_steps,
-        Status.NON_FINITE: ~finite,
-        Status.SOLVED: best.solved if request.tol is None else best.residual <= request.tol,
-        Status.INVALID_DATA: ~valid | (~finite & request.problem.has_nan_data()),
-    }
-    status = jnp.int32(Status.STALLED)
-    for code, applies in rising_precedence.items():
-        status = jnp.where(applies, jnp.int32(code), status)
-    return status
-
-
-def _without_noise(request: Request, form: Problem, best: JudgedPoint) -> Array:
-    """G with exact zeros where the unknown is off its bounds, and G only rounding error."""
-    box = request.system(form).box
-    x, paired = best.x[: box.size], best.value[: box.size]
-    pushed = jnp.where(paired > 0, x - box.lower, box.upper - x)
-    noise = (box.weight == 0) & (jnp.abs(paired) < pushed) & (jnp.abs(paired) <= best.residual * 2)
-    return jnp.where(pad_to(noise, best.value.size, False), 0, best.value)
-
-
-def _solution(
-    request: Request, valid: Array, best: JudgedPoint, tally: Tally, running_away: Array | bool
-) -> Solution:
-    status = _status(request, valid, best, tally)
-    form, value = _form(request), jnp.nan_to_num(best.value)
-    if request.unweighted:
-        value = jnp.where(status == Status.SOLVED, _without_noise(request, form, best), value)
-    variables = form.unpack(best.x, value)
-    residual = jnp.where(status == Status.INVALID_DATA, jnp.inf, best.residual)
-    history = None if tally.history is None else History(tally.history)
-    verdict = status == Status.SOLVED, status, residual
-    solution = request.problem.solution(*variables, *verdict, tally.steps, tally.stats, history)
-    unfinished = (status == Status.STALLED) | (status == Status.STEP_LIMIT)
-    return replace(solution, _diagnosis=Diagnosis(unfinished & running_away))
 
 
 SOLVE = Stages(_attempt, _rescue, footprint, _prepared, _attempt_as_stated, waits_for_host)

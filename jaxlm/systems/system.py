@@ -52,6 +52,10 @@ class Box(NamedTuple):
         below, above = jnp.maximum(x - self.lower, 0), jnp.maximum(self.upper - x, 0)
         return jnp.where(self.weight > 0, self.weight / below - self.weight / above, 0)
 
+    def holds_back(self, x: Array, gradient: Array) -> Array:
+        """The unknowns that are on a bound which a step downhill would cross."""
+        return ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
+
     def clip(self, x: Array, margin: Array | float = 0.0) -> Array:
         """Move the paired entries of x inside the bounds by `margin`, or a quarter of the box."""
         margin = jnp.minimum(margin, (self.upper - self.lower) / 4)
@@ -72,6 +76,7 @@ class System:
         aligned: Whether row i belongs to unknown i, so that G + δx is a milder problem.
         convex: Whether these are the optimality conditions of a convex program.
         least_squares: Whether to minimise ‖G‖ instead of finding a root.
+        domain: Bounds that all unknowns must keep to. Unlike the box, they excuse no row.
         dual: Gives the form in the multipliers alone, if it is worth trying.
         report: Maps (x, G) to the pair that the user's own conditions are stated on.
     """
@@ -84,6 +89,7 @@ class System:
     aligned: bool = True
     convex: bool = False
     least_squares: bool = False
+    domain: Box | None = None
     dual: Callable[[], Dual] | None = None
     report: Callable[[Array, Array], tuple[Array, Array]] = lambda x, value: (x, value)
 
@@ -98,3 +104,11 @@ class System:
     def is_square(self) -> bool:
         """Whether Newton's equations J d = −G make sense."""
         return self.rows == self.size and not self.least_squares
+
+    @property
+    def must_descend(self) -> bool:
+        """Whether only damped steps that lower ‖G‖ will do."""
+        return self.domain is not None or not self.is_square
+
+    def confined(self, x: Array) -> Array:
+        return x if self.domain is None else self.domain.clip(x)

@@ -115,7 +115,7 @@ class Judge:
         negligible = default_tolerance(x) * units.unknowns
         tidy = jnp.where(jnp.abs(x) <= negligible, 0, x)
         if k == 0:
-            return tidy
+            return self.system.confined(tidy)
         below, above = x[:k] - box.lower, box.upper - x[:k]
         gap = positive_or(box.weight / jnp.abs(value[:k]), 0.0)  # A weight keeps x off its bound.
         edge = jnp.where(below < above, box.lower + gap, box.upper - gap)

@@ -26,21 +26,25 @@ from jaxlm.verdict.roots import RootJudge
 
 
 class _Slopes(NamedTuple):
-    """‖F‖, its rounding error, the lengths ‖Jⱼ‖ of the columns, and the shares |JⱼᵀF| / ‖Jⱼ‖."""
+    """‖F‖, its rounding error, the lengths ‖Jⱼ‖ of the columns, and the shares |JⱼᵀF| / ‖Jⱼ‖.
+
+    An unknown that a bound holds back has no share, and is at rest.
+    """
 
     cost: Array
     rounding: Array
     columns: Array
     shares: Array
+    held: Array
 
 
 class MinimumJudge(Judge):
     def measured(self, x: Array, value: Array, operator: Operator, units: Units) -> JudgedPoint:
-        cost, rounding, columns, shares = self._slopes(x, value, operator)
+        cost, rounding, columns, shares, held = self._slopes(x, value, operator)
         residual, solved = largest(shares), jnp.zeros_like(cost, bool)
         if self.tol is not None:
             # Where an unknown has no effect, the point may be a plateau or a peak.
-            solved = (residual <= self.tol) & (jnp.all(columns > 0) | (cost <= rounding))
+            solved = (residual <= self.tol) & (jnp.all(held | (columns > 0)) | (cost <= rounding))
         return JudgedPoint(x, value, residual, solved, cost)
 
     def judged(self, x: Array, value: Array, operator: Operator, units: Units) -> JudgedPoint:
@@ -66,7 +70,10 @@ class MinimumJudge(Judge):
         sums = operator.sums(ones, jnp.ones_like(x), 1, axis=0)
         safe = positive_or(sums, 1.0)
         columns = safe * jnp.sqrt(operator.sums(ones, 1 / safe, 2, axis=0))
-        shares = jnp.abs(operator.rmv(value / scale)) / positive_or(columns, 1.0) * scale
+        gradient, held = operator.rmv(value / scale), jnp.zeros(x.shape, bool)
+        if (domain := self.system.domain) is not None:
+            held = domain.holds_back(x, gradient) | (domain.lower == domain.upper)
+        shares = jnp.where(held, 0, jnp.abs(gradient)) / positive_or(columns, 1.0) * scale
         cost = scale * norm(value / scale)
         finite = jnp.isfinite(cost) & (largest(sums) < jnp.inf)
         rounding = epsilon(x) * (safe_norm(columns * x) + cost)
@@ -75,12 +82,13 @@ class MinimumJudge(Judge):
             positive_or(rounding, 0.0),
             columns,
             jnp.where(finite, shares, jnp.inf),
+            held,
         )
 
     def _restless(self, x: Array, slopes: _Slopes, tolerance: float) -> Array:
         """The unknowns whose own Newton step is not small beside them."""
         steps = (slopes.shares + slopes.rounding) / slopes.columns
-        return ~(steps <= tolerance * (jnp.abs(x) + self.start_sizes))
+        return ~(steps <= tolerance * (jnp.abs(x) + self.start_sizes)) & ~slopes.held
 
     def _usual_sizes(self) -> Array:
         moves = reach(self.start_operator, self.units.rows, self.system.size)
@@ -91,11 +99,11 @@ class MinimumJudge(Judge):
         far, effects = far_factor(x), slopes.columns * jnp.abs(x)
         matters = effects > jnp.maximum(slopes.cost / far**0.5, slopes.rounding * far)
         shrunk = (jnp.abs(x) * far < jnp.abs(self.start)) & matters
-        return shrunk | (jnp.abs(x) > far * self._usual_sizes())
+        return (shrunk | (jnp.abs(x) > far * self._usual_sizes())) & ~slopes.held
 
     def reviewed(self, candidate: JudgedPoint, operator: Operator, effort: Effort) -> Array:
         x, value = candidate.x, candidate.value
-        cost, rounding, columns, shares = slopes = self._slopes(x, value, operator)
+        cost, rounding, columns, shares, _ = slopes = self._slopes(x, value, operator)
         tol = default_tolerance(x)
         # A step that gains less than the rounding of ‖F‖² cannot be told from no step.
         flat = shares <= jnp.sqrt(MANY_ROUNDINGS * rounding) * jnp.sqrt(cost + rounding)
@@ -104,6 +112,8 @@ class MinimumJudge(Judge):
 
         at_start = self._slopes(self.start, self.start_value, self.start_operator)
         idle = (columns == 0) & (at_start.columns == 0)
+        if self.system.domain is not None:  # A peak whose height is held at zero has no position.
+            idle |= jnp.any(slopes.held) & (columns * self.start_sizes <= rounding)
         doubtful = self._restless(x, slopes, tol**0.375) & ~idle
         is_minimum = self._rises_both_ways(x, slopes, jnp.all(flat), doubtful)
         is_minimum &= ~self._lost_in_valley(x, slopes, operator, at_start)
@@ -120,6 +130,9 @@ class MinimumJudge(Judge):
             moves = jnp.concatenate([lengths[:, j], -lengths[:, j]])
             costs = lax.map(lambda move: safe_norm(self.system.fn(x.at[j].add(move))), moves)
             rises = costs.reshape(2, -1) > slopes.cost + MANY_ROUNDINGS * slopes.rounding
+            if (domain := self.system.domain) is not None:
+                blocked = jnp.stack([x[j] >= domain.upper[j], x[j] <= domain.lower[j]])
+                rises |= blocked[:, None]
             return jnp.any(jnp.all(rises, axis=0)), state[1].at[j].set(False)
 
         return lax.while_loop(lambda s: s[0] & jnp.any(s[1]), check, (hope, doubtful))[0]

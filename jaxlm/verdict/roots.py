@@ -11,10 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.operators import Operator
-from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.numerics import epsilon, largest, pad_to, positive_or, rarely
 from jaxlm.support.pytree import select
-from jaxlm.systems.system import System
 from jaxlm.systems.units import Units
 from jaxlm.verdict import probes
 from jaxlm.verdict.base import (
@@ -25,32 +23,10 @@ from jaxlm.verdict.base import (
     JudgedPoint,
     default_tolerance,
 )
+from jaxlm.verdict.conditions import rows_met, violation
 
 # ε to this power, 1e-6 in float64, is the most that is excused, as a share of the data's size.
 _CEILING_POWER = 0.375
-
-
-def violation(system: System, x: Array, value: Array, units: Units | None = None) -> Array:
-    """The largest violation of the system's conditions, in the given units or the user's."""
-    x, value = system.report(x, value)
-    box, k = system.box, system.box.size
-    if units is not None:
-        box = box.scaled(1 / units.unknowns, 1 / units.rows)
-        x, value = x / units.unknowns, value / units.rows
-    paired = SmoothedMin().residual(x[:k], value[:k], box, 0.0)
-    return jnp.maximum(largest(paired), largest(value[k:]))
-
-
-def rows_met(system: System, x: Array, value: Array, x_slack: Array, slack: Array) -> Array:
-    """Which conditions hold exactly for some x and G within these distances of the given ones."""
-    x, value = system.report(x, value)
-    box, k = system.box, system.box.size
-    low, high = x[:k] - x_slack[:k], x[:k] + x_slack[:k]
-    # The barrier falls as x rises, so its extremes are at the two ends.
-    large_enough = (high >= box.upper) | (value[:k] + slack[:k] >= box.barrier(high))
-    small_enough = (low <= box.lower) | (value[:k] - slack[:k] <= box.barrier(low))
-    paired = (high >= box.lower) & (low <= box.upper) & large_enough & small_enough
-    return jnp.concatenate([paired, jnp.abs(value[k:]) <= slack[k:]]) & jnp.isfinite(value)
 
 
 class RootJudge(Judge):

@@ -86,6 +86,12 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     return q, r
 
 
+@_unbatched_on_cpu
+def singular_vectors(matrix: Array) -> tuple[Array, Array]:
+    """The singular values, from the largest, and the right singular vectors as rows."""
+    return jnp.linalg.svd(matrix, full_matrices=False)[1:]
+
+
 @functools.cache
 def _triangular(lower: bool, transpose: bool, unit: bool) -> Callable[[Array, Array], Array]:
     def solve(matrix: Array, rhs: Array) -> Array:

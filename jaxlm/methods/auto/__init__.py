@@ -5,9 +5,10 @@ from typing import ClassVar
 from jax import Array
 
 from jaxlm.iteration.instance import Instance
-from jaxlm.iteration.loop import Tally, iterate
+from jaxlm.iteration.loop import iterate
 from jaxlm.iteration.reformulated import Reformulated
 from jaxlm.iteration.stepper import Patience, Stepper
+from jaxlm.iteration.tally import Tally
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.methods.auto.active_set import active_set_start
 from jaxlm.methods.auto.damped import Damped
@@ -18,7 +19,7 @@ from jaxlm.methods.base import Method
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.pytree import replace, static
 from jaxlm.systems.system import System
-from jaxlm.verdict.base import JudgedPoint
+from jaxlm.verdict.base import Effort, JudgedPoint
 
 # The fast attempt gives up early, because a slow instance holds up the others in its chunk.
 _NEWTON_PATIENCE = Patience(steps=10, gain=0.9, limit=100)
@@ -56,9 +57,15 @@ class Auto(Method):
         if not isinstance(self.fallbacks, bool):
             raise TypeError(f"fallbacks must be True or False, but is {self.fallbacks!r}")
 
+    @property
+    def has_fallbacks(self) -> bool:
+        return self.fallbacks
+
     def start(self, system: System, x: Array) -> Array:
         # Outside its bounds a nonlinear function may be undefined.
-        return system.box.clip(x) if system.matrix is None and system.box.size else x
+        return (
+            system.box.clip(x) if system.matrix is None and system.box.size else system.confined(x)
+        )
 
     def run(
         self, instance: Instance, known_value: Array | None, tally: Tally
@@ -67,15 +74,19 @@ class Auto(Method):
         stepper: Stepper = Newton(instance.judge.tol, quick=True)
         hurried = instance.in_lockstep and self.fallbacks
         patience = _HURRIED_PATIENCE if hurried else _NEWTON_PATIENCE
-        if not instance.system.is_square:
+        if instance.system.must_descend:
             stepper, patience = Damped(quick=True), _DAMPED_PATIENCE
         elif follows_path_first(instance):
-            return follow_path(instance, tally)
+            best, tally = follow_path(instance, tally)
+            return instance.reviewed(best, Effort.MORE_TO_TRY), tally
         start, dual = instance.start, instance.system.dual
         if instance.unweighted and dual is not None and isinstance(instance.start_operator, Blocks):
             start, tally = active_set_start(instance, dual(), tally)
             instance = replace(instance, guessed=False)
-        best, _, tally = iterate(stepper, equations, instance, start, tally, patience)
+        # Newton's iterates grow too slowly to become a proof, so they are not examined for one.
+        best, _, tally = iterate(
+            stepper, equations, replace(instance, prove=None), start, tally, patience
+        )
         if instance.unweighted and instance.judge.tol is not None:  # The default verdict does this.
             best = instance.on_bounds(best)
         return best, tally

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlm.iteration.instance import Instance
-from jaxlm.iteration.loop import Tally
+from jaxlm.iteration.tally import Tally
 from jaxlm.linalg.kernels.dense import solve_principal
 from jaxlm.support.numerics import epsilon, largest, norm
 from jaxlm.systems.dual import Dual
@@ -75,7 +75,9 @@ def active_set_start(instance: Instance, dual: Dual, tally: Tally) -> tuple[Arra
         moved = jnp.where(careful, old.a + reach * (a - old.a), a)
         lost = (idle > _PATIENCE) & (old.fewest_wrong > _FEW_WRONG)
 
-        tally = old.tally.after_step(norm(violation + jnp.where(backwards, a, 0)), jnp.any(active))
+        error = norm(violation + jnp.where(backwards, a, 0))
+        tally = old.tally.after_step(error, jnp.any(active))
+        tally.show(instance, "ActiveSet", norm=error)
         return _State(
             jnp.where(dropped | (~equation & (moved * old.side < 0)), 0, moved),
             b,
@@ -92,7 +94,9 @@ def active_set_start(instance: Instance, dual: Dual, tally: Tally) -> tuple[Arra
     side = jnp.where(equation, 1, jnp.sign(a))
     start = _State(a, b, side, jnp.int32(a.size + 1), jnp.int32(0), tally, going, jnp.array(False))
     end = lax.while_loop(lambda state: state.going, step, start)
-    return jnp.where(end.settled, dual.unknowns(end.a, end.b), instance.start), end.tally
+    # Where dependent rows contradict each other, only the shift keeps their multipliers finite.
+    x = dual.unknowns(end.a, end.b)
+    return jnp.where(end.settled, x, instance.start), end.tally.examined(instance, x)
 
 
 def _correction(dual: Dual, a: Array, b: Array) -> Array:

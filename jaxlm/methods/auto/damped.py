@@ -3,6 +3,7 @@
 The step is d = −(JᵀJ + μD²)⁻¹JᵀF, where D holds the lengths of J's columns. What the linear model
 misses at z + d is then removed with the same factors, which bends the step along a curved valley.
 μ follows the ratio of the actual decrease of ‖F‖² to the predicted one, by Nielsen's rule.
+An unknown that a bound of the domain holds back has its column of J set to zero.
 """
 
 from dataclasses import dataclass
@@ -33,6 +34,9 @@ _POOR_RATIO = 0.1
 _GRADIENT_GAIN = 0.9
 # A projected step keeps this share of its distance to a bound, where a logarithm is still finite.
 _STANDOFF = 1e-3
+# A step that would leave the domain goes this share of the way to its edge, and lands on it only
+# from this close, in units. A peak whose height is cut to zero at once never finds its place.
+_APPROACH, _LANDING = 0.9, 0.03
 
 
 class _Memory(NamedTuple):
@@ -72,6 +76,11 @@ class Damped:
     ) -> Step:
         is_fit, eps = equations.system.least_squares, epsilon(point.z)
         jacobian = equations.jacobian(point, operator)
+        slopes = jacobian.rmv(point.residual)
+        if (domain := equations.domain) is not None:
+            held = domain.holds_back(point.z, slopes) | (domain.lower == domain.upper)
+            jacobian = jacobian._replace(right=jnp.where(held, 0, jacobian.right))
+            slopes = jnp.where(held, 0, slopes)
         columns = jacobian.column_norms()
         metric = jnp.maximum(_METRIC_MEMORY * memory.metric, positive_or(columns, 0.0))
         scale = positive_or(jnp.where(self.adaptive & (metric > 0), metric, largest(metric)), 1.0)
@@ -89,7 +98,7 @@ class Damped:
 
         # Near the minimiser of a fit, ‖F‖² changes by less than its own rounding, and the ratio is
         # noise. Such a step is taken, and μ follows whether the step before it cut the gradient.
-        gradient = norm(jacobian.rmv(point.residual) / scale)
+        gradient = norm(slopes / scale)
         noise = _ROUNDINGS * eps * point.norm * (point.norm + norm(columns * point.z))
         unseen = (jnp.abs(predicted) < noise) & (jnp.abs(trial.norm**2 - point.norm**2) < noise)
         by_gradient = jnp.where(gradient < memory.gradient, 1, _POOR_RATIO)
@@ -131,6 +140,10 @@ class Damped:
     def _confined(self, equations: Reformulated, z: Array, step: Array) -> Array:
         """z + step, stopped just short of the bounds if the iterates are to stay inside."""
         box, k, target = equations.box, equations.system.box.size, z + step
+        if (domain := equations.domain) is not None:
+            edge = domain.clip(target)
+            far = (edge != target) & (jnp.abs(edge - z) > _LANDING)
+            return jnp.where(far, z + _APPROACH * (edge - z), edge)
         if k == 0:
             return target
         stops = [

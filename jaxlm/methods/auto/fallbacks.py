@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlm.iteration.instance import Instance
-from jaxlm.iteration.loop import Tally, iterate
+from jaxlm.iteration.loop import iterate
 from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step, Stepper
+from jaxlm.iteration.tally import Tally
 from jaxlm.linalg.operators import Operator
 from jaxlm.methods.auto.damped import Damped
 from jaxlm.methods.auto.homotopy import Homotopy
@@ -20,10 +21,10 @@ from jaxlm.methods.auto.plan import Attempt, Kind, Origin, patience_for, plan
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
 from jaxlm.support.numerics import epsilon, positive_or
 from jaxlm.support.pytree import cast, replace, select
-from jaxlm.systems.system import System
+from jaxlm.systems.system import Box
 from jaxlm.systems.units import units_at
 from jaxlm.verdict.base import Effort, JudgedPoint
-from jaxlm.verdict.roots import violation
+from jaxlm.verdict.conditions import violation
 
 # How far inside its bounds a fresh start lies, in units: well inside for the interior path.
 _MARGIN, _PATH_MARGIN = 0.01, 1.0
@@ -37,7 +38,7 @@ class _Progress(NamedTuple):
 
 
 def fall_back(instance: Instance, best: JudgedPoint, tally: Tally) -> tuple[JudgedPoint, Tally]:
-    """Tally through the plan. The loop and each stepper are compiled once, whatever the options."""
+    """Work through the plan. The loop and each stepper are compiled once, whatever the options."""
     system, attempts, dtype = instance.system, plan(instance.system), instance.start.dtype
     instance, kinds = (
         replace(instance, guessed=True),
@@ -56,13 +57,13 @@ def fall_back(instance: Instance, best: JudgedPoint, tally: Tally) -> tuple[Judg
         units = select(attempt.local, units_at(system, x, value, operator), units)
         equations = Reformulated(system, FischerBurmeister(), units)
         steppers = [_stepper(kind, attempt, instance) for kind in kinds]
-        stepper = _OneOf(steppers, jnp.searchsorted(jnp.array(kinds), attempt.kind))
+        stepper = Fallback(steppers, jnp.searchsorted(jnp.array(kinds), attempt.kind))
         new, last, tally = iterate(stepper, equations, instance, x, progress.tally, patience)
         return _Progress(progress.tried + 1, _better(instance, progress, new), last, tally)
 
     def unfinished(progress: _Progress) -> Array:
         in_budget = (progress.tried < len(attempts)) & (progress.tally.steps < instance.max_steps)
-        return ~progress.best.solved & in_budget
+        return ~progress.best.solved & in_budget & ~progress.tally.refuted
 
     end = lax.while_loop(unfinished, try_next, _Progress(jnp.int32(0), best, best.x, tally))
     # A function's root was reviewed after its attempt, and has no last resort.
@@ -82,7 +83,7 @@ def _stepper(kind: Kind, attempt: Attempt, instance: Instance) -> Stepper:
     return Damped(False, attempt.project, attempt.adaptive, attempt.memory)
 
 
-class _OneOf(NamedTuple):
+class Fallback(NamedTuple):
     """The stepper that `chosen` picks when the code runs."""
 
     steppers: list[Stepper]
@@ -115,20 +116,24 @@ def _origin(instance: Instance, attempt: Attempt, progress: _Progress) -> Array:
         )
     else:
         random = attempt.spread * units * noise
-        random = random.at[: system.box.size].set(_into_box(system, random))
+        box = system.domain or system.box
+        random = random.at[: box.size].set(_into_box(box, random))
     x = lax.select_n(jnp.int32(attempt.origin), start, progress.best.x, progress.last, random)
 
     fresh = (attempt.origin == Origin.START) | (attempt.origin == Origin.RANDOM)
     margin = (
         jnp.where(attempt.kind == Kind.INTERIOR, _PATH_MARGIN, _MARGIN) * units[: system.box.size]
     )
-    return jnp.where(fresh, system.box.clip(x, margin), x)
+    x = jnp.where(fresh, system.box.clip(x, margin), x)
+    return (
+        x if system.domain is None else jnp.where(fresh, system.domain.clip(x, _MARGIN * units), x)
+    )
 
 
-def _into_box(system: System, x: Array) -> Array:
+def _into_box(box: Box, x: Array) -> Array:
     """The paired entries of a random vector, folded to lie within their bounds."""
-    lower, upper = system.box.lower, system.box.upper
-    x, centre = x[: system.box.size], jnp.clip(0, lower, upper)
+    lower, upper = box.lower, box.upper
+    x, centre = x[: box.size], jnp.clip(0, lower, upper)
     inward = jnp.where(centre == lower, jnp.abs(x), jnp.where(centre == upper, -jnp.abs(x), x))
     return jnp.where(
         jnp.isfinite(upper - lower),

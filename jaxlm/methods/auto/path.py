@@ -4,14 +4,15 @@ Such programs are nearly always degenerate, and Newton's guesses at the active s
 """
 
 from jaxlm.iteration.instance import Instance
-from jaxlm.iteration.loop import Tally, iterate
+from jaxlm.iteration.loop import iterate
 from jaxlm.iteration.reformulated import Reformulated
 from jaxlm.iteration.stepper import Patience
+from jaxlm.iteration.tally import Tally
 from jaxlm.linalg.structured.market import MarketBlocks
 from jaxlm.linalg.structured.sparse import SparseMatrix
 from jaxlm.methods.auto.interior import Interior
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.verdict.base import Effort, JudgedPoint
+from jaxlm.verdict.base import JudgedPoint
 
 # Newton's steps are the quicker up to this many unknowns.
 _LARGE = 300
@@ -34,4 +35,4 @@ def follow_path(instance: Instance, tally: Tally) -> tuple[JudgedPoint, Tally]:
     best, _, tally = iterate(
         Interior(_SPREAD), equations, instance, instance.start, tally, _PATIENCE
     )
-    return instance.reviewed(best, Effort.MORE_TO_TRY), tally
+    return best, tally

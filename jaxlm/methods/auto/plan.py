@@ -61,6 +61,12 @@ def plan(system: System) -> list[Attempt]:
         ]
         return [fit._replace(origin=Origin.BEST, adaptive=True), fit, *restarts]
 
+    if system.domain is not None:
+        descent = Attempt(Kind.DAMPED, Origin.BEST, local=True, memory=0.0)
+        restarts = [descent._replace(origin=Origin.RANDOM, spread=s) for s in _SPREADS]
+        rounds = 3 if system.size <= _SMALL else 1
+        return [descent, descent._replace(origin=Origin.START), *restarts * rounds, descent]
+
     # Rows that are tiny in the system's units get their due in the units of the best point.
     polish = Attempt(Kind.NEWTON if system.is_square else Kind.DAMPED, Origin.BEST, local=True)
     attempts = [polish]

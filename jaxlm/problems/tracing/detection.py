@@ -37,14 +37,14 @@ def detect_pattern(fn: Traced, arrays: list[Any]) -> Pattern:
     return _last_found[fn][1]
 
 
-def pattern_if_sparse(fn: Traced, arrays: list[Any]) -> Pattern | None:
+def pattern_if_sparse(fn: Traced, arrays: list[Any], bounds: tuple[Any, Any]) -> Pattern | None:
     """The pattern, if fn is large enough for it to matter, is sparse, and can be analysed."""
     if fn.layout.size < _LARGE or not importlib.util.find_spec("asdex"):
         return None
     most = _SPARSE * fn.rows * fn.layout.size
     try:
         if fn not in _promising:
-            _promising[fn] = _sampled_density(fn, arrays) <= _SPARSE
+            _promising[fn] = _sampled_density(fn, arrays, bounds) <= _SPARSE
         pattern = detect_pattern(fn, arrays) if _promising[fn] else None
     except Exception:  # Nobody asked for the detection, so none of its failures may end a solve.
         pattern = None
@@ -52,7 +52,7 @@ def pattern_if_sparse(fn: Traced, arrays: list[Any]) -> Pattern | None:
     return pattern if _promising[fn] else None
 
 
-def _sampled_density(fn: Traced, arrays: list[Any]) -> float:
+def _sampled_density(fn: Traced, arrays: list[Any], bounds: tuple[Any, Any]) -> float:
     """The share of nonzeros in a typical column. Detection is slow on a dense Jacobian."""
     rng, size = np.random.default_rng(0), fn.layout.size
 
@@ -67,7 +67,12 @@ def _sampled_density(fn: Traced, arrays: list[Any]) -> float:
         return jnp.sum(columns != 0, axis=1)
 
     seeds = np.arange(size) == rng.integers(size, size=(_SAMPLED_COLUMNS, 1))
-    x = rng.uniform(0.5, 1.5, size).astype(fn.dtype)
+    x = rng.uniform(0.5, 1.5, size)
+    if is_traced(bounds):  # No point is known at which fn may be evaluated.
+        return 1.0
+    if bounds[0] is not None:
+        x = np.clip(x, *(np.reshape(bound, (-1, size))[0] for bound in bounds))
+    x = x.astype(fn.dtype)
     with jax.core.eval_context():
         counts = nonzeros(x, seeds.astype(fn.dtype), list(map(sample, arrays, fn.inputs)))
         return float(np.median(counts)) / fn.rows

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlm.solution import RowNames
 from jaxlm.support import meshes
 from jaxlm.support.numerics import split
 
@@ -43,13 +44,18 @@ class Signature(NamedTuple):
     arguments: tuple[Any, ...]
 
 
-def flat_jaxpr(fn: Callable[..., Any], signature: Signature) -> Any:
+def flat_jaxpr(fn: Callable[..., Any], signature: Signature) -> tuple[Any, RowNames]:
+    """The jaxpr of fn from a vector to a vector, and the names of the result's parts."""
+    names = []
+
     def flat(vector: Array, *arrays: Array) -> Array:
         rest = iter(arrays)
         leaves = [
             next(rest) if isinstance(leaf, ArraySpec) else leaf for leaf in signature.arguments
         ]
         result = fn(*signature.unknowns.unravel(vector), *signature.structure.unflatten(leaves))
+        for path, leaf in jax.tree.leaves_with_path(result):
+            names.append((f"fn(x){jax.tree_util.keystr(path)}", jnp.shape(leaf)))
         parts = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(result)]
         if not sum(part.size for part in parts):
             raise ValueError(f"fn must return the residual, but returned {result!r}")
@@ -64,7 +70,7 @@ def flat_jaxpr(fn: Callable[..., Any], signature: Signature) -> Any:
     ]
     try:
         with jax.default_matmul_precision("highest"):
-            return meshes.without_mesh(lambda: jax.make_jaxpr(flat)(vector, *specs))
+            return meshes.without_mesh(lambda: jax.make_jaxpr(flat)(vector, *specs)), tuple(names)
     except (TypeError, ValueError) as error:
         if isinstance(error.__cause__ or error, _NEEDS_VALUES):
             raise TypeError(

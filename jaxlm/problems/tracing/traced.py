@@ -22,6 +22,7 @@ from jaxlm.problems.tracing.fingerprint import (
 )
 from jaxlm.problems.tracing.reverse import with_forward_mode
 from jaxlm.problems.tracing.signature import ArraySpec, Signature, flat_jaxpr
+from jaxlm.solution import RowNames
 from jaxlm.support import meshes
 from jaxlm.support.pytree import is_float, replace
 
@@ -57,9 +58,14 @@ class Traced:
     """
 
     def __init__(
-        self, jaxpr: Any, signature: Signature, constants: list[Any], numbers: int = 0
+        self,
+        jaxpr: Any,
+        signature: Signature,
+        row_names: RowNames,
+        constants: list[Any],
+        numbers: int = 0,
     ) -> None:
-        self.layout, self.dtype = signature.unknowns, signature.dtype
+        self.layout, self.dtype, self.row_names = signature.unknowns, signature.dtype, row_names
         result, operations = jaxpr.outvars[0].aval, set(primitives(jaxpr))
         self.rows, self.result_dtype = result.shape[0], result.dtype
         self.calls_lapack = bool(operations & _FACTORISATIONS)
@@ -123,15 +129,16 @@ def trace(fn: Callable[..., Any], signature: Signature) -> tuple[Traced, list[An
     if plain and (code := closures.self_contained(fn)) is not None:
 
         def traced_once() -> Traced:
-            closed = flat_jaxpr(fn, signature)
-            return Traced(closed.jaxpr, signature, closed.consts)
+            closed, names = flat_jaxpr(fn, signature)
+            return Traced(closed.jaxpr, signature, names, closed.consts)
 
         return _cached((code, signature, context), traced_once), []
 
-    jaxpr, arrays, numbers = closures.lifted(flat_jaxpr(fn, signature))
-    traced = Traced(jaxpr, signature, [], len(numbers))
+    closed, names = flat_jaxpr(fn, signature)
+    jaxpr, arrays, numbers = closures.lifted(closed)
+    traced = Traced(jaxpr, signature, names, [], len(numbers))
     rules = traced.rules_fingerprint() if traced.has_custom_rules else None
-    key = fingerprint(jaxpr), len(numbers), rules, signature.unknowns, context
+    key = fingerprint(jaxpr), len(numbers), rules, signature.unknowns, names, context
     with np.errstate(over="ignore"):
         arrays += [np.array(numbers, signature.dtype)] if numbers else []
     return _cached(key, lambda: traced), arrays

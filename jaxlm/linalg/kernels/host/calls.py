@@ -5,8 +5,8 @@ only if it differs from the last. A solve is thus a pure function, whatever orde
 """
 
 import functools
-import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -52,31 +52,32 @@ def _linear(product: Solve, solve: Any, transposed: Any, rhs: Array) -> Array:
     return lax.custom_linear_solve(product, rhs, solve, transposed)
 
 
-@functools.lru_cache(maxsize=_STRUCTURES_KEPT)
-def _idle(structure: Structure) -> list[Factoriser]:
-    """The factorisers that no thread is using, from the least recently used."""
-    return []
-
-
-_lock = threading.Lock()
+# SciPy frees SuperLU's memory only on the Python thread that allocated it, and XLA's callbacks get a
+# new one each time. So one thread of our own makes, uses and drops all factors.
+_worker = ThreadPoolExecutor(1, "jaxlm")
+_kept: list[Factoriser] = []  # From the least recently used.
 
 
 def _solve(structure: Structure, transpose: bool, *arrays: Array) -> np.ndarray:
     *given, rhs = map(np.asarray, arrays)
-    with _lock:
-        idle = _idle(structure)
-        ready = [index for index, other in enumerate(idle) if other.holds(given)]
-        # Devices work side by side, and must not overwrite each other's factors.
-        spare = len(idle) >= jax.local_device_count()
-        factoriser = idle.pop(*ready[:1] or [0]) if ready or spare else None
-    with np.errstate(all="ignore"):
-        factoriser = factoriser or Factoriser(structure)
-        if not ready:
-            factoriser.factor(given)
-        result = factoriser.solve(rhs, transpose).astype(rhs.dtype)
-    with _lock:
-        idle.append(factoriser)
-    return result
+    return _worker.submit(_solve_here, structure, transpose, given, rhs).result()
+
+
+@np.errstate(all="ignore")
+def _solve_here(structure: Structure, transpose: bool, given: list[Any], rhs: Any) -> np.ndarray:
+    # Devices work side by side, and each needs factors of its own.
+    devices, alike = jax.local_device_count(), [f for f in _kept if f.structure == structure]
+    ready = [factoriser for factoriser in alike if factoriser.holds(given)]
+    if ready or len(alike) >= devices:
+        _kept.remove(factoriser := (ready or alike)[0])
+    else:
+        factoriser = Factoriser(structure)
+    _kept.append(factoriser)
+    if len(_kept) > _STRUCTURES_KEPT * devices:
+        _kept.pop(0).forget()
+    if not ready:
+        factoriser.factor(given)
+    return factoriser.solve(rhs, transpose).astype(rhs.dtype)
 
 
 # One of two functions whose result is shaped like their last argument, chosen when it is lowered.

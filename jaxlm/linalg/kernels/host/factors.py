@@ -50,7 +50,7 @@ class Factoriser:
     """Solves with the matrices of one structure. It keeps the factors of the latest."""
 
     def __init__(self, structure: Structure) -> None:
-        pattern, self._definite = structure.pattern, structure.definite
+        self.structure, pattern = structure, structure.pattern
         self._ordering: Ordering = find_ordering(pattern)
         order, size = self._ordering.order, len(self._ordering.order)
         self._signs = np.ones(size)
@@ -71,7 +71,13 @@ class Factoriser:
         self._upper = np.flatnonzero(self._rows <= self._columns)
         self._matrix, self._triangle = self._empty(slice(None)), self._empty(self._upper)
         self._ldl: Any = None
+        self.forget()
+
+    def forget(self) -> None:
+        """Free the factors."""
         self._given: list[np.ndarray] = []
+        self._inverse: _Inverse | None = None
+        self._safer: Iterator[_Inverse] = iter(())
 
     def _empty(self, part: Any) -> Any:
         rows, size = self._rows[part].astype(np.int32), len(self._signs)
@@ -83,7 +89,7 @@ class Factoriser:
 
     def factor(self, given: list[np.ndarray]) -> None:
         """Take G's values, left, right and shift."""
-        self._given, self._inverse = [], None
+        self.forget()
         left, right, shift = (np.asarray(v, float)[self._ordering.order] for v in given[1:])
         entries = np.bincount(self._slots, given[0], len(self._rows))
         self._matrix.data = left[self._rows] * entries * right[self._columns]
@@ -138,7 +144,7 @@ class Factoriser:
         symmetric = self._ordering.symmetric and left.min() >= 0 and right.min() > 0
         symmetric = symmetric and np.allclose(signed, signed[self._mirror], 1e-6, 0)
         ladder = [(True, 0.0)] if symmetric else []
-        if symmetric and self._definite:
+        if symmetric and self.structure.definite:
             ladder += [(True, amount) for amount in _REGULARISATIONS]
         else:
             ladder += [(False, 0.0), (False, _REGULARISATIONS[0])]

@@ -1,0 +1,51 @@
+"""Looking for a proof that a problem given by matrices has no solution."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.iteration.instance import Instance
+from jaxlm.iteration.tally import Tally
+from jaxlm.linalg.operators import Operator
+from jaxlm.linalg.solvers.default import Fastest
+from jaxlm.methods.auto.path import follow_path
+from jaxlm.problems.qp import QP
+from jaxlm.support.pytree import replace
+from jaxlm.systems.polyhedron import Polyhedron
+from jaxlm.systems.units import Units
+from jaxlm.verdict.base import JudgedPoint, default_tolerance
+from jaxlm.verdict.proofs import Proof
+from jaxlm.verdict.roots import RootJudge
+
+# The search factors a matrix with a row for each constraint and each unknown.
+_LARGEST_DENSE = 5000
+
+
+class _RoughJudge(RootJudge):
+    """Passes a point whose scaled error is small. The full verdict is slow to compile."""
+
+    def judged(self, x: Array, value: Array, operator: Operator, units: Units) -> JudgedPoint:
+        point = self.measured(x, value, operator, units)
+        return point._replace(solved=point.error <= default_tolerance(x) / 100)
+
+
+def search_region(region: Polyhedron, wanted: Array) -> tuple[Proof, Array]:
+    """Follow the central path of the constraints alone, to a point within them or to a proof.
+
+    Returns the proof, and whether a point was found. With no objective the program is convex
+    whatever the problem was, and nothing but infeasibility makes its multipliers grow.
+    """
+    program = QP.without_objective(region)
+    system = program.system()
+    assert system.matrix is not None
+    proof = Proof.none(*region.A.shape, system.dtype)
+    if not system.matrix.is_sparse and sum(region.A.shape) > _LARGEST_DENSE:
+        return proof, jnp.array(False)
+    units, start = program.balanced_units(), jnp.zeros(system.size, system.dtype)
+    instance = Instance.of(system, units, Fastest(), start, None, jnp.where(wanted, 2**30, 0))
+    judge = _RoughJudge(**vars(instance.judge))
+    instance = replace(
+        instance, judge=judge, guessed=True, prove=lambda z: program.infeasibility(z, units)
+    )
+    best, tally = follow_path(instance, Tally.zero(None, system.dtype, proof))
+    assert tally.proof is not None
+    return tally.proof, best.solved

@@ -1,0 +1,78 @@
+"""From the point that a method ends at to the `Solution` that the user sees."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.iteration.tally import Tally
+from jaxlm.problems.base import Problem
+from jaxlm.running.request import Request
+from jaxlm.solution import Diagnosis, History, Solution
+from jaxlm.status import Status
+from jaxlm.support.numerics import pad_to, rarely
+from jaxlm.support.pytree import replace
+from jaxlm.verdict.base import JudgedPoint
+from jaxlm.verdict.conditions import violations
+
+
+def _status(request: Request, valid: Array, best: JudgedPoint, tally: Tally) -> Array:
+    finite = best.error < jnp.inf
+    rising_precedence = {
+        Status.STEP_LIMIT: tally.steps >= request.max_steps,
+        Status.STALLED: tally.refuted,
+        Status.NON_FINITE: ~finite,
+        Status.SOLVED: best.solved if request.tol is None else best.residual <= request.tol,
+        Status.INVALID_DATA: ~valid | (~finite & request.problem.has_nan_data()),
+    }
+    status = jnp.int32(Status.STALLED)
+    for code, applies in rising_precedence.items():
+        status = jnp.where(applies, jnp.int32(code), status)
+    return status
+
+
+def _without_noise(request: Request, form: Problem, best: JudgedPoint) -> Array:
+    """G with exact zeros where the unknown is off its bounds, and G only rounding error."""
+    box = request.system(form).box
+    x, paired = best.x[: box.size], best.value[: box.size]
+    pushed = jnp.where(paired > 0, x - box.lower, box.upper - x)
+    noise = (box.weight == 0) & (jnp.abs(paired) < pushed) & (jnp.abs(paired) <= best.residual * 2)
+    return jnp.where(pad_to(noise, best.value.size, False), 0, best.value)
+
+
+def reported(
+    request: Request, valid: Array, best: JudgedPoint, tally: Tally, running_away: Array | bool
+) -> Solution:
+    status = _status(request, valid, best, tally)
+    form, value = request.form, jnp.nan_to_num(best.value)
+    if request.unweighted:
+        value = jnp.where(status == Status.SOLVED, _without_noise(request, form, best), value)
+    variables = form.unpack(best.x, value)
+    residual = jnp.where(status == Status.INVALID_DATA, jnp.inf, best.residual)
+    history = None if tally.history is None else History(tally.history)
+    verdict = status == Status.SOLVED, status, residual
+    solution = request.problem.solution(*variables, *verdict, tally.steps, tally.stats, history)
+    problem, x = request.problem, best.x
+    if form is not problem:
+        x = problem.pack(variables, jnp.ones(problem.system().size, x.dtype))
+    cost = problem.cost(x, best.value if form is problem else problem.system().fn(x))
+    proof = jax.tree.map(lambda ray: jnp.where(status == Status.STALLED, ray, 0), tally.proof)
+    return replace(
+        solution,
+        cost=cost,
+        certificate=proof and problem.certificate(proof),
+        _diagnosis=_diagnosis(request, form, best, status != Status.SOLVED, running_away),
+    )
+
+
+def _diagnosis(
+    request: Request, form: Problem, best: JudgedPoint, failed: Array, running_away: Array | bool
+) -> Diagnosis:
+    def worst(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        errors = violations(request.system(form), best.x, best.value)
+        row = jnp.argmax(jnp.where(jnp.isnan(errors), jnp.inf, jnp.abs(errors)))
+        return row.astype(jnp.int32), errors[row]
+
+    row, value = rarely(failed, worst, (jnp.int32(0), jnp.zeros_like(best.residual)))
+    return Diagnosis(failed & running_away, row, value, json.dumps(form.row_names()))

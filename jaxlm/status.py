@@ -1,0 +1,66 @@
+"""How a solve can end, and what to tell the user about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` holds these codes, and compares equal to them.
+
+    Examples:
+        >>> sol = jaxlm.solve(jaxlm.Equations(lambda x: x**2 - 2), 100.0, max_steps=1)
+        >>> print(sol.status == jaxlm.Status.STEP_LIMIT)
+        True
+    """
+
+    SOLVED = 0
+    STEP_LIMIT = 1
+    STALLED = 2
+    NON_FINITE = 3
+    INVALID_DATA = 4
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SOLVED: "The point meets the problem's conditions.",
+    Status.STEP_LIMIT: (
+        "The step limit came before a solution. Raise max_steps, or continue by passing this "
+        "solution as x0."
+    ),
+    Status.STALLED: (
+        "The solver stalled at a point that is no solution. The problem may have none: check the "
+        "model, or try another start x0. If the residual is already tiny, raise tol."
+    ),
+    Status.NON_FINITE: (
+        "The function is not finite (NaN or infinity) at the start. Choose an x0 inside its "
+        "domain, or state the domain as the problem's bounds."
+    ),
+    Status.INVALID_DATA: (
+        "The data are invalid. Check this instance for NaN or infinite entries, negative weights, "
+        "lower > upper, and parameters out of range."
+    ),
+}
+
+RUNNING_AWAY = (
+    "The iterates are running away: an unknown keeps growing while its effect fades, as along an "
+    "asymptote. Bound or fix that unknown, or simplify the model."
+)
+
+FLOAT32_ADVICE = (
+    "float32 rarely reaches a residual below 1e-6: raise tol, or use float64 data after "
+    "jax.config.update('jax_enable_x64', True)."
+)
+
+
+INFEASIBLE = (
+    "The problem is infeasible: no point meets its constraints. certificate.y proves it, and is "
+    "nonzero on rows that contradict each other."
+)
+
+UNBOUNDED = (
+    "The problem is unbounded: its objective falls without end along certificate.x. Look for a "
+    "missing bound or a wrong sign."
+)

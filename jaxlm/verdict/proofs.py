@@ -1,0 +1,106 @@
+"""Checking that a direction proves a problem infeasible or unbounded.
+
+On a problem with no solution the iterates run off along such a direction. It is accepted only if
+
+1. each of its equations holds to within a few thousand roundings of that equation's own terms, and
+2. its strict inequality holds by far more than those errors could make up at any plausible x.
+
+The first test does not depend on units. The second is what keeps a feasible problem with no
+interior, whose multipliers may grow as well, from passing.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linalg.coordinates import AnyMatrix, scaled_sums
+from jaxlm.support.numerics import epsilon, largest, positive_or, power_of_two
+from jaxlm.systems.polyhedron import Polyhedron
+
+# ε to these powers: the error allowed in an equation, 1e-11 in float64, and the inequality's lead.
+_EXACT_POWER, _LEAD_POWER = 0.7, -0.2
+# Entries below ε to one of these powers, beside the largest, are what is left of the finite part of
+# the iterate. Each cut is tried.
+_CUT_POWERS = (1.0, 0.8, 0.65, 0.5, 0.3)
+
+
+class Proof(NamedTuple):
+    """The directions x of unboundedness and (s, y) of infeasibility. Each is zero unless proved."""
+
+    x: Array
+    s: Array
+    y: Array
+
+    @classmethod
+    def none(cls, rows: int, size: int, dtype: jnp.dtype) -> "Proof":
+        return cls(jnp.zeros(size, dtype), jnp.zeros(size, dtype), jnp.zeros(rows, dtype))
+
+    @property
+    def infeasible(self) -> Array:
+        return jnp.any(self.y != 0)
+
+    @property
+    def unbounded(self) -> Array:
+        return jnp.any(self.x != 0)
+
+
+def infeasibility(region: Polyhedron, y: Array, y_units: Array, x_sizes: Array) -> Proof:
+    """The proof in y, if any: Aᵀy + s = 0, and Σ y·bound + Σ s·bound < 0."""
+    eps, ones = epsilon(y), jnp.ones_like(x_sizes)
+
+    def check(y: Array) -> tuple[Array, Array, Array]:
+        pull, terms = region.A.T @ y, scaled_sums(region.A, y, ones, 1, axis=0)
+        met = jnp.abs(pull) <= eps**_EXACT_POWER * terms
+        s = jnp.where(met, 0, _bounded(-pull, region.x_lower, region.x_upper))
+        products = jnp.concatenate(
+            [_support(y, region.lower, region.upper), _support(s, region.x_lower, region.x_upper)]
+        )
+        return s, y, jnp.all(met | (s != 0)) & _leads(products, pull + s, terms, x_sizes)
+
+    s, y, passes = jax.vmap(check)(_cuts(_bounded(y, region.lower, region.upper), y_units))
+    return Proof(jnp.zeros_like(ones), _first(passes, s), _first(passes, y))
+
+
+def descent_ray(
+    region: Polyhedron, P: AnyMatrix, q: Array, x: Array, x_units: Array, y_units: Array
+) -> Array:
+    """The direction d in x, if any, with Pd = 0 and qᵀd < 0 along which no bound is met."""
+
+    def check(d: Array) -> Array:
+        errors = jnp.concatenate([P @ d, _bounded(region.A @ d, region.lower, region.upper)])
+        terms = jnp.concatenate(
+            [scaled_sums(M, jnp.ones(M.shape[0], d.dtype), d, 1, axis=1) for M in (P, region.A)]
+        )
+        exact = jnp.all(jnp.abs(errors) <= epsilon(d) ** _EXACT_POWER * terms)
+        return exact & _leads(q * d, errors, terms, jnp.concatenate([x_units, y_units]))
+
+    rays = _cuts(x - _bounded(x, region.x_lower, region.x_upper), x_units)
+    return _first(jax.vmap(check)(rays), rays)
+
+
+def _bounded(direction: Array, lower: Array, upper: Array) -> Array:
+    """The entries that point towards a finite bound."""
+    return jnp.where(jnp.isfinite(jnp.where(direction > 0, upper, lower)), direction, 0)
+
+
+def _support(direction: Array, lower: Array, upper: Array) -> Array:
+    return direction * jnp.where(direction > 0, upper, jnp.where(direction < 0, lower, 0))
+
+
+def _cuts(vector: Array, units: Array) -> Array:
+    """Copies of the vector without its small entries, scaled so that the largest is about 1."""
+    sizes = jnp.abs(vector / units) / positive_or(largest(vector / units), 1.0)
+    cuts = jnp.array([epsilon(vector) ** power for power in _CUT_POWERS], vector.dtype)
+    return jnp.where(sizes > cuts[:, None], vector / power_of_two(largest(vector)), 0)
+
+
+def _leads(products: Array, errors: Array, terms: Array, sizes: Array) -> Array:
+    eps = epsilon(products)
+    doubt = jnp.dot(jnp.abs(errors) + eps * terms, sizes) + eps * jnp.sum(jnp.abs(products))
+    return jnp.sum(products) < -(eps**_LEAD_POWER) * doubt
+
+
+def _first(passes: Array, rows: Array) -> Array:
+    return jnp.where(jnp.any(passes), rows[jnp.argmax(passes)], 0)
