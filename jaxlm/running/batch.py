@@ -16,6 +16,8 @@ from jaxlm.support.compiling import jitted
 # Matrix entries in a chunk: what stays in a CPU's cache, and what suits an accelerator's memory.
 _CPU_CHUNK_ENTRIES, _ACCELERATOR_CHUNK_ENTRIES = 50_000, 2**26
 _CPU_MAX_CHUNK = 256
+# A fit holds several arrays of its Jacobian's size, and its instances differ more in their steps.
+_FIT_WEIGHT = 10
 
 
 class Footprint(NamedTuple):
@@ -86,7 +88,8 @@ def chunk_size_for(footprint: Callable[[Any], Footprint], batch: Batch, inputs: 
         return max(_ACCELERATOR_CHUNK_ENTRIES // (rows * columns), 1)
     if columns > largest_batched_order():
         return 1
-    return int(np.clip(_CPU_CHUNK_ENTRIES // (rows * columns), 1, _CPU_MAX_CHUNK))
+    entries = rows * columns * (_FIT_WEIGHT if rows > 2 * columns else 1)
+    return int(np.clip(_CPU_CHUNK_ENTRIES // entries, 1, _CPU_MAX_CHUNK))
 
 
 def in_chunk(fn: Callable[..., Any], axes: Sequence[Any], size: int) -> Callable[..., Any]:

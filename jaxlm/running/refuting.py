@@ -1,7 +1,7 @@
 """Looking for a proof that a problem given by matrices has no solution."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.tally import Tally
@@ -41,11 +41,20 @@ def search_region(region: Polyhedron, wanted: Array) -> tuple[Proof, Array]:
     if not system.matrix.is_sparse and sum(region.A.shape) > _LARGEST_DENSE:
         return proof, jnp.array(False)
     units, start = program.balanced_units(), jnp.zeros(system.size, system.dtype)
-    instance = Instance.of(system, units, Fastest(), start, None, jnp.where(wanted, 2**30, 0))
+    instance = Instance.of(system, units, Fastest(), start, None, max_steps=2**30)
     judge = _RoughJudge(**vars(instance.judge))
     instance = replace(
         instance, judge=judge, guessed=True, prove=lambda z: program.infeasibility(z, units)
     )
-    best, tally = follow_path(instance, Tally.zero(None, system.dtype, proof))
-    assert tally.proof is not None
-    return tally.proof, best.solved
+
+    def attempt(state: tuple[Array, Tally, Array]) -> tuple[Array, Tally, Array]:
+        # A firm proximal term copes with redundant rows, and a weak one with a slight conflict.
+        best, tally = follow_path(instance, state[1], relief=jnp.where(state[0] == 0, 1, jnp.inf))
+        return state[0] + 1, tally, best.solved
+
+    def undecided(state: tuple[Array, Tally, Array]) -> Array:
+        return wanted & (state[0] < 2) & ~state[1].refuted & ~state[2]
+
+    first = jnp.int32(0), Tally.zero(None, system.dtype, proof), jnp.array(False)
+    _, tally, feasible = lax.while_loop(undecided, attempt, first)
+    return tally.proof or proof, feasible

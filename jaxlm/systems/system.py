@@ -54,7 +54,8 @@ class Box(NamedTuple):
 
     def holds_back(self, x: Array, gradient: Array) -> Array:
         """The unknowns that are on a bound which a step downhill would cross."""
-        return ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
+        pressed = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
+        return pressed | (self.lower == self.upper)
 
     def clip(self, x: Array, margin: Array | float = 0.0) -> Array:
         """Move the paired entries of x inside the bounds by `margin`, or a quarter of the box."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlm.linalg.operators import Jacobian, Operator
-from jaxlm.support.numerics import epsilon, largest, norm, positive_or, safe_norm
+from jaxlm.support.numerics import epsilon, largest, norm, positive_or, rarely, safe_norm
 from jaxlm.support.pytree import select
 from jaxlm.systems.units import Units, reach
 from jaxlm.verdict.base import (
@@ -58,12 +58,17 @@ class MinimumJudge(Judge):
         candidate = JudgedPoint(x, value, residual, stationary & at_rest, cost)
 
         tidy = self.snapped(x, value, units)
-        tidy_value = self.system.fn(tidy)
-        tidy_cost = safe_norm(tidy_value)
-        fits = tidy_cost <= epsilon(x) * safe_norm(self.terms(operator, jnp.abs(tidy)))
-        fits &= jnp.any(tidy != x) & ~self.is_far_out(tidy, self._usual_sizes())
-        fits &= jnp.all((tidy == 0) | ~self._restless(x, slopes, tol**0.75))
-        return select(fits, JudgedPoint(tidy, tidy_value, tidy_cost, fits, tidy_cost), candidate)
+
+        def exact_if_snapped(candidate: JudgedPoint) -> JudgedPoint:
+            tidy_value = self.system.fn(tidy)
+            tidy_cost = safe_norm(tidy_value)
+            fits = tidy_cost <= epsilon(x) * safe_norm(self.terms(operator, jnp.abs(tidy)))
+            fits &= ~self.is_far_out(tidy, self._usual_sizes())
+            fits &= jnp.all((tidy == 0) | ~self._restless(x, slopes, tol**0.75))
+            exact = JudgedPoint(tidy, tidy_value, tidy_cost, fits, tidy_cost)
+            return select(fits, exact, candidate)
+
+        return rarely(jnp.any(tidy != x), exact_if_snapped, candidate)
 
     def _slopes(self, x: Array, value: Array, operator: Operator) -> _Slopes:
         ones, scale = jnp.ones_like(value), positive_or(largest(value), 1.0)
@@ -72,7 +77,7 @@ class MinimumJudge(Judge):
         columns = safe * jnp.sqrt(operator.sums(ones, 1 / safe, 2, axis=0))
         gradient, held = operator.rmv(value / scale), jnp.zeros(x.shape, bool)
         if (domain := self.system.domain) is not None:
-            held = domain.holds_back(x, gradient) | (domain.lower == domain.upper)
+            held = domain.holds_back(x, gradient)
         shares = jnp.where(held, 0, jnp.abs(gradient)) / positive_or(columns, 1.0) * scale
         cost = scale * norm(value / scale)
         finite = jnp.isfinite(cost) & (largest(sums) < jnp.inf)

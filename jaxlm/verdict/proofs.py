@@ -51,6 +51,7 @@ def infeasibility(region: Polyhedron, y: Array, y_units: Array, x_sizes: Array) 
     eps, ones = epsilon(y), jnp.ones_like(x_sizes)
 
     def check(y: Array) -> tuple[Array, Array, Array]:
+        y = _rebalanced(region, y)
         pull, terms = region.A.T @ y, scaled_sums(region.A, y, ones, 1, axis=0)
         met = jnp.abs(pull) <= eps**_EXACT_POWER * terms
         s = jnp.where(met, 0, _bounded(-pull, region.x_lower, region.x_upper))
@@ -78,6 +79,21 @@ def descent_ray(
 
     rays = _cuts(x - _bounded(x, region.x_lower, region.x_upper), x_units)
     return _first(jax.vmap(check)(rays), rays)
+
+
+def _rebalanced(region: Polyhedron, y: Array) -> Array:
+    """A row of A with one entry is a bound on x. Its multiplier is set to cancel its column."""
+    A, ones = region.A, jnp.ones_like(region.x_lower)
+    single = scaled_sums(A, jnp.ones_like(y), ones, 0, axis=1) == 1
+    inverse = jnp.where(single, 1 / (A @ ones), 0)
+
+    def in_own_column(marked: Array) -> Array:
+        return A @ (A.T @ jnp.where(marked, inverse, 0)) * inverse
+
+    # Two bounds on one unknown may be the very contradiction, and are left as they are.
+    y = jnp.where(single & (in_own_column(y != 0) < 1.5), 0, y)
+    needed = _bounded(-(A @ (A.T @ y)) * inverse * inverse, region.lower, region.upper)
+    return y + jnp.where(needed != 0, needed / in_own_column(needed != 0), 0)
 
 
 def _bounded(direction: Array, lower: Array, upper: Array) -> Array:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.tally import Tally
 from jaxlm.linalg.kernels.dense import solve_principal
-from jaxlm.support.numerics import epsilon, largest, norm
+from jaxlm.support.numerics import epsilon, largest, norm, rarely
 from jaxlm.systems.dual import Dual
 from jaxlm.verdict.base import default_tolerance, far_factor
 
@@ -94,9 +94,18 @@ def active_set_start(instance: Instance, dual: Dual, tally: Tally) -> tuple[Arra
     side = jnp.where(equation, 1, jnp.sign(a))
     start = _State(a, b, side, jnp.int32(a.size + 1), jnp.int32(0), tally, going, jnp.array(False))
     end = lax.while_loop(lambda state: state.going, step, start)
-    # Where dependent rows contradict each other, only the shift keeps their multipliers finite.
-    x = dual.unknowns(end.a, end.b)
-    return jnp.where(end.settled, x, instance.start), end.tally.examined(instance, x)
+
+    def examine(tally: Tally) -> Tally:
+        """If dependent rows contradict each other, only the shift keeps their multipliers finite.
+
+        Solving with those once more leaves nothing but their ray.
+        """
+        ray, _ = solve_principal(dual.transposed, end.side != 0, end.a, eps**_SHIFT_POWER)
+        ray *= largest(end.a) / largest(ray)
+        return tally.examined(instance, dual.unknowns(ray, end.b))
+
+    tally = rarely(largest(end.a) > far_factor(a) * size, examine, end.tally)
+    return jnp.where(end.settled, dual.unknowns(end.a, end.b), instance.start), tally
 
 
 def _correction(dual: Dual, a: Array, b: Array) -> Array:

@@ -14,7 +14,8 @@ from jax import Array
 
 from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
-from jaxlm.linalg.operators import Operator
+from jaxlm.linalg.operators import Jacobian, Operator
+from jaxlm.methods.auto.conjugate import plane_minimum
 from jaxlm.support.numerics import epsilon, largest, norm, positive_or
 from jaxlm.support.pytree import select
 
@@ -32,6 +33,8 @@ _ROUNDINGS = 8
 _POOR_RATIO = 0.1
 # A gradient below this share of the least one so far is progress, even if ‖F‖ does not show it.
 _GRADIENT_GAIN = 0.9
+# A fit counts as having a large residual once a step can remove less than this share of ‖F‖².
+_NEARLY_LEVEL = 0.05
 # A projected step keeps this share of its distance to a bound, where a logarithm is still finite.
 _STANDOFF = 1e-3
 # A step that would leave the domain goes this share of the way to its edge, and lands on it only
@@ -40,7 +43,16 @@ _APPROACH, _LANDING = 0.9, 0.03
 
 
 class _Memory(NamedTuple):
-    """μ, its factor after a rejection, D, the ‖F‖² to beat, and the last and least gradients."""
+    """What one step tells the next.
+
+    Attributes:
+        growth: The factor for μ after a rejection.
+        metric: D.
+        reference: The ‖F‖² to beat.
+        gradient, least_gradient: The last and the least norm of JᵀF.
+        slopes: JᵀF before the last step.
+        proposal: The last step as it was before the bounds cut it.
+    """
 
     mu: Array
     growth: Array
@@ -48,6 +60,9 @@ class _Memory(NamedTuple):
     reference: Array
     gradient: Array
     least_gradient: Array
+    last_step: Array
+    slopes: Array
+    proposal: Array
 
 
 @dataclass(frozen=True)
@@ -69,7 +84,17 @@ class Damped:
     def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Memory:
         one, metric = jnp.ones_like(point.norm), jnp.zeros_like(point.z)
         unknown = jnp.inf * one
-        return _Memory(_FIRST_DAMPING * one, 2 * one, metric, point.norm**2, unknown, unknown)
+        return _Memory(
+            _FIRST_DAMPING * one,
+            2 * one,
+            metric,
+            point.norm**2,
+            unknown,
+            unknown,
+            metric,
+            metric,
+            metric,
+        )
 
     def step(
         self, equations: Reformulated, point: Point, operator: Operator, memory: _Memory, k: Array
@@ -78,7 +103,7 @@ class Damped:
         jacobian = equations.jacobian(point, operator)
         slopes = jacobian.rmv(point.residual)
         if (domain := equations.domain) is not None:
-            held = domain.holds_back(point.z, slopes) | (domain.lower == domain.upper)
+            held = domain.holds_back(point.z, slopes) | domain.holds_back(point.z, -memory.proposal)
             jacobian = jacobian._replace(right=jnp.where(held, 0, jacobian.right))
             slopes = jnp.where(held, 0, slopes)
         columns = jacobian.column_norms()
@@ -86,10 +111,26 @@ class Damped:
         scale = positive_or(jnp.where(self.adaptive & (metric > 0), metric, largest(metric)), 1.0)
         solve = jacobian.factor(memory.mu * scale**2, self.quick)
 
-        first = equations.evaluate(self._confined(equations, point.z, -solve(point.residual)))
+        proposal = -solve(point.residual)
+        target = self._confined(equations, point.z, proposal)
+        if domain is not None:
+            target = _better_way_in(jacobian, point, proposal, target)
+        first = equations.evaluate(target)
         change = jacobian.mv(first.z - point.z)
         missed = first.residual - point.residual - change
-        second = equations.evaluate(self._confined(equations, first.z, -solve(missed)))
+        noise = _ROUNDINGS * eps * point.norm * (point.norm + norm(columns * point.z))
+        bend = -solve(missed)
+        if is_fit:
+            bent = change + missed + jacobian.mv(bend)
+            curvature = change @ change + 2 * point.residual @ missed
+            behind = jnp.where(jacobian.right == 0, 0, memory.last_step), slopes - memory.slopes
+            move, gain = plane_minimum(slopes, first.z - point.z, curvature, *behind)
+            planar = (gain < (2 * point.residual + bent) @ bent) & (curvature > noise)
+            planar &= -gain < _NEARLY_LEVEL * point.norm**2
+            # A fading column does not mean less curvature if most of that comes from the residual.
+            metric /= jnp.where(curvature > 2 * change @ change + noise, _METRIC_MEMORY, 1)
+            bend = jnp.where(planar, point.z + move - first.z, bend)
+        second = equations.evaluate(self._confined(equations, first.z, bend))
         trial = select(second.norm < first.norm, second, first)
 
         predicted = -jnp.dot(2 * point.residual + change, change)
@@ -99,7 +140,6 @@ class Damped:
         # Near the minimiser of a fit, ‖F‖² changes by less than its own rounding, and the ratio is
         # noise. Such a step is taken, and μ follows whether the step before it cut the gradient.
         gradient = norm(slopes / scale)
-        noise = _ROUNDINGS * eps * point.norm * (point.norm + norm(columns * point.z))
         unseen = (jnp.abs(predicted) < noise) & (jnp.abs(trial.norm**2 - point.norm**2) < noise)
         by_gradient = jnp.where(gradient < memory.gradient, 1, _POOR_RATIO)
         ratio = jnp.where(unseen & is_fit, by_gradient, ratio)
@@ -114,12 +154,16 @@ class Damped:
             reference=new.norm**2 + self.memory * (memory.reference - new.norm**2),
             gradient=gradient,
             least_gradient=jnp.where(gained, gradient, memory.least_gradient),
+            last_step=new.z - point.z,
+            slopes=slopes,
+            proposal=proposal,
         )
 
-        # A short step marks the end of a fit only if damping is not what keeps it short: μ must be
-        # tiny, or rising because a large residual curves the cost more than JᵀJ shows.
+        # A short step marks the end of a fit only if it would be short with a tiny μ too, or if μ
+        # is rising because a large residual curves the cost more than JᵀJ shows.
         length, size = norm(scale * (first.z - point.z)), norm(scale * point.z) + point.norm
-        settled = (length <= eps**0.4 * size) & ((memory.mu <= eps**0.5) | (mu > memory.mu))
+        length *= jnp.where(mu > memory.mu, 1, jnp.maximum(memory.mu / eps**0.5, 1))
+        settled = length <= eps**0.4 * size
         return Step(
             new,
             remembered,
@@ -151,3 +195,13 @@ class Damped:
             for bound in (box.lower, box.upper)
         ]
         return jnp.where(self.project, target.at[:k].set(jnp.clip(target[:k], *stops)), target)
+
+
+def _better_way_in(jacobian: Jacobian, point: Point, step: Array, clipped: Array) -> Array:
+    """The clipped point, or the end of the whole step cut short, if the model prefers that."""
+    cut = clipped != point.z + step
+    shares = jnp.where(cut, (clipped - point.z) / step, 1)
+    first = cut & (shares <= jnp.min(shares))
+    shortened = jnp.where(first, clipped, point.z + jnp.min(shares) * step)
+    costs = [norm(point.residual + jacobian.mv(z - point.z)) for z in (clipped, shortened)]
+    return jnp.where(costs[0] <= costs[1], clipped, shortened)

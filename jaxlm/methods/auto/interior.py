@@ -1,5 +1,6 @@
 """Following the central path from inside the bounds, with Mehrotra's predictor and corrector."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -59,9 +60,11 @@ class Interior:
 
     Attributes:
         spread: How far from their bounds the pairs begin, relative to the size of G.
+        relief: The most by which the proximal term is lessened for a large unknown.
     """
 
     spread: Array | float
+    relief: Array | float = math.inf
 
     def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Pairs:
         sides, k = _Sides.of(equations), equations.system.box.size
@@ -105,7 +108,7 @@ class Interior:
         stiffness = pad_to(jnp.sum(multiplier / distance, 0), system.size)
         regularised = system.size if system.aligned else n
         # A proximal term keeps the matrix regular, and must not hold back a large unknown.
-        proximal = eps**0.75 / jnp.maximum(jnp.abs(point.z[:regularised]), 1)
+        proximal = eps**0.75 / jnp.clip(jnp.abs(point.z[:regularised]), 1, self.relief)
         stiffness = stiffness.at[:regularised].add(proximal)
         weights = jnp.where(fixed, 1, 1 / (1 + stiffness))
         shift = jnp.where(fixed, 1, weights * stiffness)

@@ -3,6 +3,10 @@
 Such programs are nearly always degenerate, and Newton's guesses at the active set do not settle.
 """
 
+import math
+
+from jax import Array
+
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.loop import iterate
 from jaxlm.iteration.reformulated import Reformulated
@@ -30,9 +34,11 @@ def follows_path_first(instance: Instance) -> bool:
     return system.convex and instance.guessed and sparse and system.size > _LARGE
 
 
-def follow_path(instance: Instance, tally: Tally) -> tuple[JudgedPoint, Tally]:
+def follow_path(
+    instance: Instance, tally: Tally, relief: Array | float = math.inf
+) -> tuple[JudgedPoint, Tally]:
     equations = Reformulated(instance.system, SmoothedMin(), instance.units)
     best, _, tally = iterate(
-        Interior(_SPREAD), equations, instance, instance.start, tally, _PATIENCE
+        Interior(_SPREAD, relief), equations, instance, instance.start, tally, _PATIENCE
     )
     return best, tally

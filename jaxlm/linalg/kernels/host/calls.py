@@ -52,8 +52,8 @@ def _linear(product: Solve, solve: Any, transposed: Any, rhs: Array) -> Array:
     return lax.custom_linear_solve(product, rhs, solve, transposed)
 
 
-# SciPy frees SuperLU's memory only on the Python thread that allocated it, and XLA's callbacks get a
-# new one each time. So one thread of our own makes, uses and drops all factors.
+# SciPy frees SuperLU's memory only on the Python thread that allocated it, and XLA's callbacks get
+# a new one each time. So one thread of our own makes, uses and drops all factors.
 _worker = ThreadPoolExecutor(1, "jaxlm")
 _kept: list[Factoriser] = []  # From the least recently used.
 

@@ -1,0 +1,32 @@
+"""A better step for a fit with a large residual, on which Gauss–Newton converges only linearly.
+
+JᵀJ lacks the term Σ Fᵢ Fᵢ″ of the Hessian H. But H is known on a plane at no cost: along the last
+step from the change in the gradient, and along the new one from the trial at its end. The minimum
+over that plane is a step of conjugate gradients, with the LM step as the preconditioner.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+# Two directions count as one if the sine of their angle, measured by H, has a smaller square.
+_PARALLEL = 1e-3
+# The model is trusted up to this multiple of either step.
+_FURTHEST = 10
+
+
+def plane_minimum(
+    gradient: Array, step: Array, curvature: Array, last_step: Array, gradient_change: Array
+) -> tuple[Array, Array]:
+    """The move to the minimum of 2gᵀv + vᵀHv, and its value, which is infinite if there is none.
+
+    `curvature` is stepᵀ H step, and `gradient_change` is H last_step.
+    """
+    across, behind = step @ gradient_change, last_step @ gradient_change
+    slope, last_slope = gradient @ step, gradient @ last_step
+    determinant = curvature * behind - across**2
+    planar = (behind > 0) & (determinant > _PARALLEL * curvature * behind)
+    back = jnp.where(planar, (across * slope - curvature * last_slope) / determinant, 0)
+    forth = -(slope + back * across) / curvature
+    trusted = (curvature > 0) & (jnp.maximum(jnp.abs(forth), jnp.abs(back)) < _FURTHEST)
+    value = jnp.where(trusted, forth * slope + back * last_slope, jnp.inf)
+    return forth * step + back * last_step, value
