@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import minpack
 import nist
 import numpy as np
+import scipy.sparse
 
 import jaxlm
 
@@ -194,4 +195,52 @@ def generated(folder, units):
                     yield lcp_case(f"{name}({n}) seed {seed}", M, q, units)
 
 
-SUITES = {"lcp": lcps, "qp": qps, "nist": fits, "minpack": systems, "generated": generated}
+def _natural_map(r, u, mu, xp):
+    """r − proj_K(r − û) for Coulomb's law."""
+    r, u = r.reshape(len(mu), -1), u.reshape(len(mu), -1)
+    normal = r[:, 0] - u[:, 0] - mu * xp.sqrt(xp.sum(u[:, 1:] ** 2, axis=1) + 1e-300)
+    tangent = r[:, 1:] - u[:, 1:]
+    radius = xp.sqrt(xp.sum(tangent**2, axis=1) + 1e-300)
+    edge, inside = xp.maximum(normal + mu * radius, 0) / (1 + mu**2), radius <= mu * normal
+    shrink = xp.where(inside, 1, mu * edge / radius)
+    return (
+        r - xp.column_stack([xp.where(inside, normal, edge), shrink[:, None] * tangent])
+    ).ravel()
+
+
+def contact_error(r, u, q, mu, xp=np):
+    """FCLIB's measure."""
+    return xp.linalg.norm(_natural_map(r, u, mu, xp)) / xp.linalg.norm(q)
+
+
+def _contact_case(name, W, q, mu, units):
+    """Reactions share one unit and velocities another. The measure mixes the two."""
+    (speed,), (force,) = units(1), units(1)
+    matrix, tolerance = speed * force * W, 1e-8 if speed == force == 1 else 1e-6
+
+    def is_correct(z):
+        return contact_error(force * z, W @ (force * z) + q, q, mu) <= tolerance
+
+    def residual(z, xp):
+        return _natural_map(z, matrix.toarray() @ z + speed * q, mu, xp)
+
+    problem = jaxlm.FrictionContact(matrix, speed * q, mu)
+    return Case(name, problem, None, residual, np.zeros(len(q)), is_correct)
+
+
+def contacts(folder, units):
+    for path in sorted(folder.glob("friction/*.npz")):
+        data = np.load(path)
+        parts, n = tuple(data[key] for key in ("data", "indices", "indptr")), len(data["q"])
+        W = scipy.sparse.csr_array(parts, (n, n))
+        yield _contact_case(path.stem, W, data["q"], data["mu"], units)
+
+
+SUITES = {
+    "lcp": lcps,
+    "qp": qps,
+    "nist": fits,
+    "friction": contacts,
+    "minpack": systems,
+    "generated": generated,
+}

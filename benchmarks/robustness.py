@@ -1,7 +1,8 @@
 """Score jaxlm beside SciPy and optimistix on hard problems, all with their default settings.
 
-The folder holds lcp/*.npz (M, q, solvable), qp/*.npz (P, q, r, A, l, u, opt) and nist/*.dat. The
-minpack and generated suites need no files. Peers get exact Jacobians and tight tolerances.
+The folder holds lcp/*.npz (M, q, solvable), qp/*.npz (P, q, r, A, l, u, opt), nist/*.dat and
+friction/*.npz (W as CSR, q, mu). The minpack and generated suites need no files. Peers get exact
+Jacobians and tight tolerances.
 
 Each suite is scored as published, and again with every row and unknown in a random unit.
 """
@@ -21,7 +22,7 @@ from cases import SUITES, RandomUnits
 import jaxlm
 
 # How many solvable cases jaxlm may miss under --check.
-ALLOWED_MISSES = {"lcp": 0, "qp": 0, "nist": 1, "minpack": 3, "generated": 3}
+ALLOWED_MISSES = {"lcp": 0, "qp": 0, "nist": 1, "friction": 0, "minpack": 3, "generated": 3}
 # Random units lie between 10^−DECADES and 10^DECADES, and may cost this share of the problems.
 DECADES, ALLOWED_LOSS = 4, 1 / 50
 

@@ -19,6 +19,7 @@ from jaxlm.methods.two_step import TwoStepLM
 from jaxlm.problems.centering import CenteringQP
 from jaxlm.problems.equations import Equations, LeastSquares
 from jaxlm.problems.fisher import FisherMarket
+from jaxlm.problems.friction import FrictionContact
 from jaxlm.problems.functions import Shared
 from jaxlm.problems.lcp import LCP
 from jaxlm.problems.ncp import MCP, NCP
@@ -47,6 +48,7 @@ __all__ = [
     "Equations",
     "FischerBurmeister",
     "FisherMarket",
+    "FrictionContact",
     "LeastSquares",
     "LineSearchLM",
     "MatrixFree",

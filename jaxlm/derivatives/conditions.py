@@ -59,7 +59,7 @@ def units_at_solution(system: System, x: Array, value: Array, operator: Operator
 def find_kinks(system: System, x: Array, value: Array, operator: Operator, units: Units) -> Array:
     """The pairs whose unknown is on its bound while its row is zero too, to the tolerance."""
     box, k, tol = system.box, system.box.size, default_tolerance(x)
-    if k == 0:
+    if k == 0 or box.cones is not None:  # A cone's φ takes the mean slope at an exact kink.
         return jnp.zeros(0, bool)
     gaps, pushes = (
         jnp.minimum(jnp.abs(x[:k] - box.lower), jnp.abs(box.upper - x[:k])),

@@ -168,6 +168,7 @@ def _units_and_kinks(inputs: tuple[Request, Array, Array, Units | None]) -> tupl
     value, operator = system.fn(x), request.linear_solver.linearize(system, x)
     units = units or request.problem.units() or units_at_solution(system, x, value, operator)
     units = jax.tree.map(lambda sizes: jnp.where(solved, sizes, 1), units)
+    units = units.pooled(system.box.cones)
     return units, find_kinks(system, x, value, operator, units)
 
 

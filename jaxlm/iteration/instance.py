@@ -55,7 +55,7 @@ class Instance:
         operator = linear_solver.linearize(system, start)
         origin = start if system.matrix is None else system.box.clip(jnp.zeros_like(start))
         value = system.fn(origin)
-        units = units or units_at(system, start, value, operator)
+        units = (units or units_at(system, start, value, operator)).pooled(system.box.cones)
         kind = MinimumJudge if system.least_squares else RootJudge
         judge = kind(system, tol, units, origin, value, operator)
         return cls(system, linear_solver, start, operator, judge, max_steps)

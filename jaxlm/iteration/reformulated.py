@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlm.linalg.block_diagonal import BlockDiagonal
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.support.numerics import norm, pad_to
@@ -31,12 +32,18 @@ class Reformulated:
     Attributes:
         units: If given, z and F are in these units. G always stays in the user's.
         smoothing: An amount added to every weight w.
+        proximal: If given as (α, anchor), α(z − anchor) is added to the scaled G.
     """
 
     system: System
     reformulation: Reformulation
     units: Units | None = None
     smoothing: Array | float = 0.0
+    proximal: tuple[Array, Array] | None = None
+
+    def __post_init__(self) -> None:
+        if self.units is not None:
+            object.__setattr__(self, "units", self.units.pooled(self.system.box.cones))
 
     @property
     def box(self) -> Box:
@@ -85,15 +92,25 @@ class Reformulated:
 
     def residual(self, z: Array, value: Array) -> Array:
         value, k = self.scaled(value), self.system.box.size
+        if self.proximal is not None:
+            value += self.proximal[0] * (z - self.proximal[1])
         if k == 0:
             return value
         paired = self.reformulation.residual(z[:k], value[:k], self.box, self.smoothing)
         return jnp.concatenate([paired, value[k:]])
 
     def jacobian(self, point: Point, operator: Operator) -> Jacobian:
-        """F′ by the chain rule. Fᵢ depends on zᵢ and Gᵢ alone, so one pass gives all slopes."""
+        """F′ by the chain rule. Fᵢ depends on zᵢ and Gᵢ alone, so one pass gives all slopes.
+
+        In a cone the slopes are small blocks, which are multiplied into the operator.
+        """
         z, value, k = point.z, point.value, self.system.box.size
         ones = jnp.ones_like(z)
+        if (cones := self.system.box.cones) is not None:
+            sizes = cones.sizes + (1,) * (z.size - k)
+            own = BlockDiagonal.jacobian(lambda u: self.residual(u, value), z, sizes)
+            through_g = BlockDiagonal.jacobian(lambda v: self.residual(z, v), value, sizes)
+            return Jacobian(operator.between(own, through_g, self.position(ones)), None, ones, ones)
         left = jax.jvp(lambda v: self.residual(z, v), (value,), (jnp.ones_like(value),))[1]
         right = jax.jvp(self.position, (z,), (ones,))[1]
         if k == 0:

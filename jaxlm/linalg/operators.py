@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlm.linalg.block_diagonal import BlockDiagonal
 from jaxlm.linalg.coordinates import scaled_sums
 from jaxlm.linalg.kernels import Solve
 from jaxlm.linalg.kernels import dense as kernels
@@ -36,6 +37,10 @@ class Operator(Node):
 
     def diagonal(self) -> Array:
         """The diagonal of a square G′."""
+        raise NotImplementedError
+
+    def between(self, shift: BlockDiagonal, left: BlockDiagonal, right: Array) -> "Operator":
+        """shift + left G′ diag(right), as one operator of the same kind."""
         raise NotImplementedError
 
     def factor(self, jacobian: "Jacobian", damping: Array, quick: bool) -> Solve:
@@ -95,6 +100,9 @@ class Explicit(Operator):
 
     def dense(self) -> Array:
         raise NotImplementedError
+
+    def between(self, shift: BlockDiagonal, left: BlockDiagonal, right: Array) -> Operator:
+        return Matrix(shift.dense() + left.times_dense(self.dense()) * right)
 
     def factor(self, jacobian: Jacobian, damping: Array, quick: bool) -> Solve:
         return kernels.damped(self._assemble(jacobian), damping, quick)

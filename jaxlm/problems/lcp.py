@@ -9,9 +9,10 @@ from jaxlm.linalg.coordinates import Pattern, as_dense
 from jaxlm.linalg.kernels.dense import LARGEST_PRINCIPAL_ORDER
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.problems.base import Variables, concatenated
+from jaxlm.problems.cones import along_axes, cone_box, cone_sizes
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.solution import RowNames
-from jaxlm.support.pytree import assign, exportable
+from jaxlm.support.pytree import assign, exportable, static
 from jaxlm.systems.dual import Dual
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.system import Box, System
@@ -27,25 +28,31 @@ class LCP(MatrixProblem):
         M: Any matrix of shape (n, n), dense or sparse.
         q: Shape (n,).
         w: Non-negative weights: a scalar or shape (n,).
+        cones: The sizes of second-order cones that x and s lie in, instead of being non-negative.
+            In each, x₀ ≥ ‖x̄‖ and x∘s = (xᵀs, x₀s̄ + s₀x̄). A vector w must lie in the cones too, and
+            a scalar stands for (w, 0, …) in each.
 
     Examples:
         >>> sol = jaxlm.solve(jaxlm.LCP([[2, 1], [1, 2]], [-4, 1]))
         >>> print(abs(sol.x).round(3), abs(sol.s).round(3))
         [2. 0.] [0. 3.]
+        >>> print(jaxlm.solve(jaxlm.LCP(np.eye(3), [0, -6, -8], cones=(3,))).x.round(3))
+        [5. 3. 4.]
     """
 
     M: Any
     q: Array
     w: Array
+    cones: tuple[int, ...] | None = static(default=None)
 
     usually_unweighted: ClassVar[bool] = True
 
-    def __init__(self, M: Any, q: Any, w: Any = 0) -> None:
+    def __init__(self, M: Any, q: Any, w: Any = 0, cones: Any = None) -> None:
         data = Data(M=M, q=q, w=w)
         n = data.square_matrix("M")
         data.finite_vector("q", n)
-        data.weights("w", n)
-        assign(self, **data.fields())
+        data.weights("w", n, sizes := cone_sizes(cones, n))
+        assign(self, cones=sizes, **data.fields())
 
     def matrices(self) -> tuple[str, ...]:
         return ("M",)
@@ -54,8 +61,8 @@ class LCP(MatrixProblem):
         return Variables(self.q.shape[-1], self.q.shape[-1])
 
     def system(self) -> System:
-        n, box = self.q.size, Box(self.w)
-        dual = self._dual if n <= LARGEST_PRINCIPAL_ORDER else None
+        n, box = self.q.size, cone_box(self.w, self.cones)
+        dual = self._dual if n <= LARGEST_PRINCIPAL_ORDER and not self.has_cones else None
         return System(lambda x: self.M @ x + self.q, box, n, n, self._matrix(), dual=dual)
 
     def _dual(self) -> Dual:
@@ -68,18 +75,19 @@ class LCP(MatrixProblem):
 
     def own_units(self) -> tuple[Units, Array]:
         units = Units.ones(self.q.size, self.q.size, self.q.dtype).with_unit_rows(self._matrix())
-        pushes = jnp.maximum(jnp.abs(self.q) / units.rows, jnp.sqrt(self.w / units.rows))
+        pushes = jnp.maximum(jnp.abs(self.q) / units.rows, jnp.sqrt(jnp.abs(self.w) / units.rows))
         return units, is_well_scaled(self._matrix(), units, pushes)
 
     def balanced_units(self) -> Units:
         scales = equilibrated(self._matrix(), self.q.size, self.q.size, self.q.dtype)
-        q, w = self.q / scales.rows, self.w / scales.rows / scales.unknowns
-        # Only a negative q or a weight pushes x away from zero.
+        q, w = self.q / scales.rows, jnp.abs(self.w) / scales.rows / scales.unknowns
+        # Only a negative q, a weight or a cone's tail pushes x away from zero.
         push = jnp.maximum(-q, 0) + w / (jnp.abs(q) + jnp.sqrt(w) + jnp.finfo(q.dtype).tiny)
+        push += jnp.abs(q - along_axes(q, self.cones))
         return levelled(scales, typical(push, typical(q, 1.0)))
 
     def pack(self, variables: Variables, ones: Array) -> Array:
-        return concatenated((variables.x, ones))
+        return concatenated((variables.x, along_axes(ones, self.cones)))
 
     def unpack(self, unknowns: Array, value: Array) -> Variables:
         return Variables(unknowns, value)
@@ -88,11 +96,14 @@ class LCP(MatrixProblem):
         return (("the pair (x, s)", self.q.shape),)
 
     def region(self) -> Polyhedron | None:
+        if self.has_cones:
+            return None
         return Polyhedron.in_orthant(self.M, -self.q, jnp.full_like(self.q, jnp.inf))
 
-    def infeasibility(self, unknowns: Array, units: Units) -> proofs.Proof:
+    def infeasibility(self, unknowns: Array, units: Units) -> proofs.Proof | None:
         # For a monotone M, the ray of the iterates is itself the vector of multipliers.
-        return proofs.infeasibility(self.region(), -unknowns, units.unknowns, units.unknowns)
+        region, sizes = self.region(), units.unknowns
+        return region and proofs.infeasibility(region, -unknowns, sizes, sizes)
 
     def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]:
         if pattern is None:

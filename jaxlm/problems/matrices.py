@@ -11,6 +11,7 @@ from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, Pattern
 from jaxlm.linalg.reading import as_matrix
 from jaxlm.problems import inputs
 from jaxlm.problems.base import Prepared, Problem, Variables, start_vectors
+from jaxlm.problems.cones import cone_weights
 from jaxlm.support.arrays import as_array
 from jaxlm.support.pytree import is_traced, replace
 
@@ -35,12 +36,18 @@ class MatrixProblem(Problem):
         ranks = [
             2 if name in matrices and not isinstance(getattr(self, name), Coordinates) else 1
             for name in (field.name for field in dataclasses.fields(self))  # type: ignore[arg-type]
-            if name in matrices or jax.tree.leaves(getattr(self, name))
+            if name != "cones" and getattr(self, name) is not None
         ]
         arrays = [] if isinstance(x0, list | float) else given
         return Prepared(self, start, ranks + [1] * len(given), inputs.precision(*leaves, *arrays))
 
+    @property
+    def has_cones(self) -> bool:
+        return getattr(self, "cones", None) is not None
+
     def looks_unweighted(self) -> bool:
+        if self.has_cones:
+            return False
         w = getattr(self, "w", None)
         if w is None or is_traced(w) or not getattr(w, "is_fully_addressable", True):
             return self.usually_unweighted
@@ -106,8 +113,12 @@ class Data:
     def finite_vector(self, name: str, size: int) -> None:
         inputs.require_finite(name, self.vector(name, size), 1)
 
-    def weights(self, name: str, size: int) -> None:
-        inputs.require_weights(name, self.vector(name, size, scalar=True))
+    def weights(self, name: str, size: int, cones: tuple[int, ...] | None = None) -> None:
+        vector = self.vector(name, size, scalar=True)
+        if cones is None:
+            inputs.require_weights(name, vector)
+        else:
+            self._arrays[name] = cone_weights(self._arguments[name], cones)
 
     def fields(self) -> dict[str, Any]:
         """The arrays read so far, ready to be stored."""

@@ -8,12 +8,14 @@ from jax import Array
 
 from jaxlm.problems import inputs
 from jaxlm.problems.base import bounded_box
+from jaxlm.problems.cones import cone_box, cone_sizes, cone_weights
 from jaxlm.problems.entries import as_entries, bound_vectors, entries_for, is_tree, require_bounds
 from jaxlm.problems.functions import FunctionProblem
 from jaxlm.problems.tracing.signature import Layout
 from jaxlm.support.arrays import as_array
-from jaxlm.support.pytree import assign
-from jaxlm.systems.system import Box, System
+from jaxlm.support.pytree import assign, static
+from jaxlm.systems.cones import Cones
+from jaxlm.systems.system import System
 
 
 class NCP(FunctionProblem):
@@ -23,6 +25,8 @@ class NCP(FunctionProblem):
         fn: A function written with `jax.numpy`, from shape (n,) to shape (n,).
         args: Further arguments, as a tuple of pytrees.
         w: Non-negative weights: a scalar or shape (n,). A vector makes `x0` optional.
+        cones: The sizes of second-order cones that x and s lie in, as for `LCP`. They make `x0`
+            optional too.
 
     Examples:
         >>> sol = jaxlm.solve(jaxlm.NCP(lambda x: jnp.exp(x) - jnp.array([2, 0.5])), np.ones(2))
@@ -31,21 +35,31 @@ class NCP(FunctionProblem):
     """
 
     w: Any
+    cones: tuple[int, ...] | None = static(default=None)
 
     square: ClassVar[bool] = True
 
-    def __init__(self, fn: Any, args: Any = (), w: Any = 0) -> None:
+    def __init__(self, fn: Any, args: Any = (), w: Any = 0, cones: Any = None) -> None:
         super().__init__(fn, args)
-        assign(self, w=_weights(w))
+        sizes = cone_sizes(cones)
+        if sizes is None or np.ndim(w) == 0:
+            assign(self, w=_weights(w), cones=sizes)
+        else:
+            assign(self, w=cone_weights(w, sizes), cones=sizes)
 
     def default_start(self) -> Any:
+        if self.cones is not None:
+            return Cones(self.cones).heads.astype(int)
         return _ones_like_entries(self.w)
 
     def fitted(self, layout: Layout, batch: bool) -> dict[str, Array]:
-        return {"w": entries_for("w", 0 if self.w is None else self.w, layout, batch)}
+        w = 0 if self.w is None else self.w
+        if (sizes := cone_sizes(self.cones, layout.size)) is not None:
+            w = cone_weights(w, sizes)
+        return {"w": entries_for("w", w, layout, batch)}
 
     def system(self) -> System:
-        return System(self.evaluate, Box(self.w), self.fn.rows, self.fn.rows)
+        return System(self.evaluate, cone_box(self.w, self.cones), self.fn.rows, self.fn.rows)
 
 
 class MCP(FunctionProblem):

@@ -8,12 +8,13 @@ from jax import Array
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.linalg.structured.slack import SlackBlocks
 from jaxlm.problems.base import Variables, concatenated
+from jaxlm.problems.cones import along_axes, cone_box, cone_sizes
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.solution import RowNames
 from jaxlm.support.numerics import positive_or, split
-from jaxlm.support.pytree import assign, exportable
+from jaxlm.support.pytree import assign, exportable, static
 from jaxlm.systems.polyhedron import Polyhedron
-from jaxlm.systems.system import Box, System
+from jaxlm.systems.system import System
 from jaxlm.systems.units import Units, equilibrated, is_well_scaled, levelled, typical
 
 
@@ -27,6 +28,7 @@ class WLCP(MatrixProblem):
         R: Shape (n + m, m), or None if m = 0.
         a: Shape (n + m,).
         w: Non-negative weights: a scalar or shape (n,).
+        cones: The sizes of second-order cones that x and s lie in, as for `LCP`.
 
     Examples:
         >>> sol = jaxlm.solve(jaxlm.WLCP(P=[[1]], Q=[[-1]], R=None, a=[1], w=6))
@@ -39,8 +41,9 @@ class WLCP(MatrixProblem):
     R: Any
     a: Array
     w: Array
+    cones: tuple[int, ...] | None = static(default=None)
 
-    def __init__(self, P: Any, Q: Any, R: Any, a: Any, w: Any) -> None:
+    def __init__(self, P: Any, Q: Any, R: Any, a: Any, w: Any, cones: Any = None) -> None:
         data = Data(P=P, Q=Q, R=R, a=a, w=w)
         rows, n = data.matrix("P")
         if rows < n:
@@ -48,8 +51,8 @@ class WLCP(MatrixProblem):
         data.matrix("Q", rows, n, " like P")
         data.matrix("R", rows, rows - n, f" to go with P of shape {rows, n}")
         data.finite_vector("a", rows)
-        data.weights("w", n)
-        assign(self, **data.fields())
+        data.weights("w", n, sizes := cone_sizes(cones, n))
+        assign(self, cones=sizes, **data.fields())
 
     def matrices(self) -> tuple[str, ...]:
         return "P", "Q", "R"
@@ -61,10 +64,8 @@ class WLCP(MatrixProblem):
         n, _, m = self.sizes()
         matrix = SlackBlocks.of(self.P, self.Q, self.R)
         offset = jnp.pad(self.a, (n, 0))
-        size = 2 * n + m
-        return System(
-            lambda z: matrix.mv(z) - offset, Box(self.w), size, size, matrix, aligned=False
-        )
+        size, box = 2 * n + m, cone_box(self.w, self.cones)
+        return System(lambda z: matrix.mv(z) - offset, box, size, size, matrix, aligned=False)
 
     def _equations(self) -> Blocks:
         return Blocks({(0, 0): self.P, (0, 1): self.Q, (0, 2): self.R}, self.a.shape, self.sizes())
@@ -76,16 +77,19 @@ class WLCP(MatrixProblem):
     def own_units(self) -> tuple[Units, Array]:
         equations = self._equations()
         units = Units.ones(sum(self.sizes()), self.a.size, self.a.dtype).with_unit_rows(equations)
-        pushes = jnp.concatenate([self.a / units.rows, jnp.sqrt(self.w)])
+        pushes = jnp.concatenate([self.a / units.rows, jnp.sqrt(jnp.abs(self.w))])
         return self._with_pair_rows(units), is_well_scaled(equations, units, pushes)
 
     def balanced_units(self) -> Units:
         scales = equilibrated(self._equations(), sum(self.sizes()), self.a.size, self.a.dtype)
         x, s, _ = split(scales.unknowns, self.sizes())
-        level = typical(self.a / scales.rows, 0.0) + typical(jnp.sqrt(self.w / x / s), 0.0)
+        level = typical(self.a / scales.rows, 0.0) + typical(jnp.sqrt(jnp.abs(self.w) / x / s), 0.0)
         return self._with_pair_rows(levelled(scales, positive_or(level, 1.0)))
 
     def pack(self, variables: Variables, ones: Array) -> Array:
+        if self.has_cones:
+            x, s, y = split(ones, self.sizes())
+            ones = jnp.concatenate([along_axes(x, self.cones), along_axes(s, self.cones), y])
         return pack_with_slack(variables, self.sizes(), ones)
 
     def unpack(self, unknowns: Array, value: Array) -> Variables:
@@ -95,6 +99,8 @@ class WLCP(MatrixProblem):
         return ("the pair (x, s)", self.w.shape), ("(Px + Qs + Ry - a)", self.a.shape)
 
     def region(self) -> Polyhedron | None:
+        if self.has_cones:
+            return None
         equations = self._equations()
         matrix = equations.coordinates() if equations.is_sparse else equations.dense()
         return Polyhedron.in_orthant(matrix, self.a, self.a, free=self.sizes().y)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.reformulations.base import Reformulation, on_box
+from jaxlm.reformulations.jordan import on_cones
 from jaxlm.support.numerics import safe_sqrt
 from jaxlm.support.parameters import Number, count, parameter
 from jaxlm.systems.system import Box
@@ -12,6 +13,8 @@ from jaxlm.systems.system import Box
 
 class FischerBurmeister(Reformulation):
     """φ(a, b) = (a + b)^q − (a² + b² + (τ − 2)ab + (4 − τ)w)^(q/2), applied to each pair.
+
+    On second-order cones the products are Jordan products. Contacts always get q = 1.
 
     Args:
         tau: τ in [0, 4). Tian, Yu and Yuan's parameter t is τ = 2 − 2t.
@@ -33,7 +36,9 @@ class FischerBurmeister(Reformulation):
 
     @jax.jit
     def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
-        box = box._replace(weight=box.weight + smoothing)
+        box = box.raised(smoothing)
+        if box.cones is not None:
+            return on_cones(u, value, box, self.tau, self.power)
         return on_box(self._phi, u, value, box)
 
     def _phi(self, a: Array, b: Array, w: Array) -> Array:

@@ -37,11 +37,16 @@ class Modulus(Reformulation):
 
     @jax.jit
     def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
-        return value - _pair(u, box._replace(weight=box.weight + smoothing))[1]
+        return value - _pair(u, box.raised(smoothing))[1]
 
 
 def _pair(u: Array, box: Box) -> tuple[Array, Array]:
     """The complementary pair (x, s) that u stands for."""
+    if box.cones is not None:
+        raise ValueError(
+            "Modulus() has no form for cones or friction. Give the method "
+            "reformulation=jaxlm.FischerBurmeister() or jaxlm.SmoothedMin(), or use Auto()."
+        )
     w = box.weight
     if box.bounds is None:
         return _plus_modulus(u, w), _plus_modulus(-u, w)

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxlm.reformulations.base import Reformulation, on_box
 from jaxlm.reformulations.fischer_burmeister import fischer_burmeister
+from jaxlm.reformulations.jordan import on_cones
 from jaxlm.systems.system import Box
 
 
@@ -21,7 +22,9 @@ class SmoothedMin(Reformulation):
 
     @jax.jit
     def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
-        box = box._replace(weight=box.weight + smoothing)
+        box = box.raised(smoothing)
+        if box.cones is not None:
+            return on_cones(u, value, box, 0.0) / 2
         return on_box(self._phi, u, value, box)
 
     def _phi(self, a: Array, b: Array, w: Array) -> Array:

@@ -94,7 +94,7 @@ def with_head_start(request: Request, batch: Batch) -> tuple[Request, Batch]:
         return request, batch
     sizes, axes = problem.sizes(), batch.axes(request).problem
     shared = not jax.tree.leaves([getattr(axes, name) for name in problem.matrices()])
-    if not shared or sizes.s is None or sum(filter(None, sizes)) not in _SIZES:
+    if not shared or problem.has_cones or sizes.s is None or sum(filter(None, sizes)) not in _SIZES:
         return request, batch
     start = in_chunks(_near_start, request, batch._replace(chunk_size=chunk))
     return started_from(start, request, batch)

@@ -47,9 +47,7 @@ class Request(Node):
         system = problem.system()
         if self.added_weight is None:
             return system
-        return replace(
-            system, box=system.box._replace(weight=system.box.weight + self.added_weight)
-        )
+        return replace(system, box=system.box.raised(self.added_weight))
 
 
 def footprint(request: Request) -> Footprint:

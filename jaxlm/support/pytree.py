@@ -62,9 +62,13 @@ def exportable(cls: type[T]) -> type[T]:
             cls,
             serialized_name=name,
             serialize_auxdata=lambda fixed: json.dumps(fixed).encode(),
-            deserialize_auxdata=lambda text: tuple(json.loads(text)),
+            deserialize_auxdata=lambda text: _tuples(json.loads(text)),
         )
     return cls
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 def assign(node: Node, **fields: Any) -> None:

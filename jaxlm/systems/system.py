@@ -4,7 +4,8 @@ For a *paired* unknown, lowerᵢ ≤ xᵢ ≤ upperᵢ is complementary to Gᵢ(
 
     Gᵢ(x) = wᵢ / (xᵢ − lowerᵢ) − wᵢ / (upperᵢ − xᵢ),   in the limit where wᵢ = 0.
 
-The remaining rows are equations Gᵢ(x) = 0.
+In a second-order cone, the same holds as x∘G = w with the Jordan product. The remaining rows are
+equations Gᵢ(x) = 0.
 """
 
 from collections.abc import Callable
@@ -16,14 +17,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.structured.blocks import Blocks
+from jaxlm.systems.cones import Cones
 from jaxlm.systems.dual import Dual
 
 
 class Box(NamedTuple):
-    """Bounds and weights of the paired unknowns. Without bounds it is the orthant x ≥ 0."""
+    """Bounds and weights of the paired unknowns. Without bounds it is the orthant x ≥ 0.
+
+    With `cones`, the pairs are whole cones instead of single entries, and there are no bounds.
+    """
 
     weight: Array
     bounds: tuple[Array, Array] | None = None
+    cones: Cones | None = None
 
     @property
     def size(self) -> int:
@@ -41,9 +47,16 @@ class Box(NamedTuple):
         """The same conditions on `x_scale * x` and `value_scale * G`."""
         x_scale, value_scale = x_scale[: self.size], value_scale[: self.size]
         bounds = self.bounds and (self.lower * x_scale, self.upper * x_scale)
-        return Box(self.weight * x_scale * value_scale, bounds)
+        return Box(self.weight * x_scale * value_scale, bounds, self.cones)
+
+    def raised(self, amount: Array | float) -> "Box":
+        """With an amount added to every weight, or to that of every cone along its axis."""
+        amount = amount if self.cones is None else jnp.where(self.cones.heads, amount, 0)
+        return self._replace(weight=self.weight + amount)
 
     def is_valid(self) -> Array:
+        if self.cones is not None:
+            return self.cones.holds(self.weight)
         ordered = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
         return jnp.all(ordered & (self.weight >= 0) & (self.weight < jnp.inf))
 
@@ -59,6 +72,9 @@ class Box(NamedTuple):
 
     def clip(self, x: Array, margin: Array | float = 0.0) -> Array:
         """Move the paired entries of x inside the bounds by `margin`, or a quarter of the box."""
+        if self.cones is not None:
+            inside = self.cones.projected(x[: self.size]) + jnp.where(self.cones.heads, margin, 0)
+            return x.at[: self.size].set(inside)
         margin = jnp.minimum(margin, (self.upper - self.lower) / 4)
         inside = jnp.clip(x[: self.size], self.lower + margin, self.upper - margin)
         return x.at[: self.size].set(inside)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxlm.linalg.operators import Operator
 from jaxlm.support.numerics import largest, pad_to, positive_or, power_of_two
+from jaxlm.systems.cones import Cones
 from jaxlm.systems.system import System
 
 # Units within this factor of the user's own are no better than those, so the user's are kept.
@@ -32,6 +33,10 @@ class Units(NamedTuple):
     @classmethod
     def ones(cls, size: int, rows: int, dtype: Any) -> "Units":
         return cls(jnp.ones(size, dtype), jnp.ones(rows, dtype))
+
+    def pooled(self, cones: Cones | None) -> "Units":
+        """A cone keeps its shape only if all of its entries are scaled alike."""
+        return self if cones is None else Units(*map(cones.pooled, self))
 
     def with_unit_rows(self, operator: Operator, default: Array | float = 1.0) -> "Units":
         """The row sizes changed so that each row of the scaled G′ has length 1."""

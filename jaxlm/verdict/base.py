@@ -116,6 +116,11 @@ class Judge:
         tidy = jnp.where(jnp.abs(x) <= negligible, 0, x)
         if k == 0:
             return self.system.confined(tidy)
+        if box.cones is not None:
+            at_apex = (box.cones.pooled(jnp.abs(x)) <= negligible)[:k] & (
+                box.cones.pooled(box.weight) == 0
+            )
+            return jnp.concatenate([jnp.where(at_apex, 0, x[:k]), tidy[k:]])
         below, above = x[:k] - box.lower, box.upper - x[:k]
         gap = positive_or(box.weight / jnp.abs(value[:k]), 0.0)  # A weight keeps x off its bound.
         edge = jnp.where(below < above, box.lower + gap, box.upper - gap)

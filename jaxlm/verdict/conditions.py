@@ -4,9 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.support.numerics import largest
-from jaxlm.systems.system import System
+from jaxlm.support.numerics import epsilon, largest, norm
+from jaxlm.systems.cones import length
+from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
+
+_CONE_ROUNDINGS = 16
 
 
 def violation(system: System, x: Array, value: Array, units: Units | None = None) -> Array:
@@ -32,9 +35,36 @@ def rows_met(system: System, x: Array, value: Array, x_slack: Array, slack: Arra
     """Which conditions hold exactly for some x and G within these distances of the given ones."""
     x, value = system.report(x, value)
     box, k = system.box, system.box.size
+    if box.cones is not None:
+        paired = _cones_met(box, x, value, x_slack, slack)
+        return jnp.concatenate([paired, jnp.abs(value[k:]) <= slack[k:]]) & jnp.isfinite(value)
     low, high = x[:k] - x_slack[:k], x[:k] + x_slack[:k]
     # The barrier falls as x rises, so its extremes are at the two ends.
     large_enough = (high >= box.upper) | (value[:k] + slack[:k] >= box.barrier(high))
     small_enough = (low <= box.lower) | (value[:k] - slack[:k] <= box.barrier(low))
     paired = (high >= box.lower) & (low <= box.upper) & large_enough & small_enough
     return jnp.concatenate([paired, jnp.abs(value[k:]) <= slack[k:]]) & jnp.isfinite(value)
+
+
+def _cones_met(box: Box, x: Array, value: Array, x_slack: Array, slack: Array) -> Array:
+    """In units of its slacks, a cone's φ is how far its x and G must move."""
+    assert box.cones is not None
+    pooled, k = box.cones.pooled, box.size
+    # φ mixes all entries of both sides, so it cannot show an error below a few roundings of them.
+    floor, tiny = _CONE_ROUNDINGS * epsilon(x), jnp.finfo(x.dtype).tiny ** 0.4
+    x_slack, slack = (
+        pooled(jnp.maximum(allowed, floor * jnp.abs(side)) + tiny)[:k]
+        for allowed, side in ((x_slack, x), (slack, value))
+    )
+    scaled = box.scaled(1 / x_slack, 1 / slack)
+    return jnp.abs(SmoothedMin().residual(x[:k] / x_slack, value[:k] / slack, scaled, 0.0)) <= 1
+
+
+def meets_contact_measure(box: Box, r: Array, u: Array, terms: Array, allowed: Array) -> Array:
+    """Whether ‖r − proj(r − û)‖, the numerator of FCLIB's measure, is within what is allowed."""
+    cones = box.cones
+    assert cones is not None and cones.friction is not None
+    normal, tangent = cones.split(u)
+    modified = cones.joined(normal + cones.friction[:, None] * length(tangent), tangent)
+    rounding = _CONE_ROUNDINGS * epsilon(r) * (norm(r) + norm(terms))
+    return (norm(r - cones.projected(r - modified)) <= allowed + rounding) | jnp.any(box.weight > 0)

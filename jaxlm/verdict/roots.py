@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.operators import Operator
-from jaxlm.support.numerics import epsilon, largest, pad_to, positive_or, rarely
+from jaxlm.support.numerics import epsilon, largest, norm, pad_to, positive_or, rarely
 from jaxlm.support.pytree import select
 from jaxlm.systems.units import Units
 from jaxlm.verdict import probes
@@ -23,7 +23,7 @@ from jaxlm.verdict.base import (
     JudgedPoint,
     default_tolerance,
 )
-from jaxlm.verdict.conditions import rows_met, violation
+from jaxlm.verdict.conditions import meets_contact_measure, rows_met, violation
 
 # ε to this power, 1e-6 in float64, is the most that is excused, as a share of the data's size.
 _CEILING_POWER = 0.375
@@ -79,7 +79,9 @@ class RootJudge(Judge):
         # `report` is linear, so it also carries the size of G's terms over to x.
         sizes, _ = system.report(jnp.abs(x), -terms)
         if system.box.size:  # With x∘s = w, the smaller of the two need not be exact beside itself.
-            balanced = jnp.sqrt(pad_to(system.box.weight, x.size) / units.unknowns / units.rows)
+            balanced = jnp.sqrt(
+                pad_to(jnp.abs(system.box.weight), x.size) / units.unknowns / units.rows
+            )
             sizes, terms = sizes + balanced * units.unknowns, terms + balanced * units.rows
 
         def slack(size: Array) -> Array:
@@ -113,8 +115,12 @@ class RootJudge(Judge):
         """Whether a convex program's duality gap is small beside the terms of its objective.
 
         Large multipliers can turn residuals that are each within tolerance into a wrong objective.
+        Contacts have a measure of the whole as well, and must meet that.
         """
-        system = self.system
+        system, cones = self.system, self.system.box.cones
+        if self.tol is None and cones is not None and cones.friction is not None:
+            allowed = default_tolerance(x) / 2 * norm(self.start_value)
+            return meets_contact_measure(system.box, x, value, terms, allowed)
         if not system.convex or self.tol is not None:
             return jnp.array(True)
         box, k = system.box, system.box.size

@@ -42,6 +42,8 @@ def test_solutions_are_whole():
     np.testing.assert_allclose(market.prices, [3, 2], atol=1e-6)
     assert STORED["pytree"].x == {"a": pytest.approx(2)}
     assert STORED["test problem"][1].x.shape == (2,)
+    assert batch.cost is None and batch.certificate is None and batch[0].success
+    assert batch.infeasible.tolist() == batch.unbounded.tolist() == [False, False]
     with pytest.raises(jaxlm.SolveError, match="stalled"):
         STORED["failure"].raise_for_status()
 

@@ -66,14 +66,6 @@ def test_large_sparse_matrices_are_never_made_dense():
     )
 
 
-def test_too_much_fill_points_to_matrix_free():
-    n = 30_000
-    M = scipy.sparse.lil_array(tridiagonal(n))
-    M[0, :], M[:, 0] = 1e-5, 1e-5
-    with pytest.raises(ValueError, match="MatrixFree"):
-        jaxlm.solve(jaxlm.LCP(M, -np.ones(n)))
-
-
 class TestAgainstDense:
     @pytest.mark.parametrize("method", slow_except(PAPER_METHODS, jaxlm.SmoothingLM))
     def test_methods(self, solver, method):

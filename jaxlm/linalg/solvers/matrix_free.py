@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
+from jaxlm.linalg.block_diagonal import BlockDiagonal
 from jaxlm.linalg.kernels import Solve
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.linalg.solvers.base import Differentiable, LinearSolver
@@ -74,6 +75,10 @@ class Products(Operator):
 
     def diagonal(self) -> Array:
         return _expectation(lambda probe: probe * self.mv(probe), self.x)
+
+    def between(self, shift: BlockDiagonal, left: BlockDiagonal, right: Array) -> Operator:
+        linear = jax.linearize(self.fn, self.x)[1]
+        return replace(self, fn=lambda v: shift.mv(v) + left.mv(linear(right * v)))
 
     def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
         return self.factor(jacobian, jnp.zeros((), self.x.dtype), quick)

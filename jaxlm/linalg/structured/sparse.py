@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg import coordinates
+from jaxlm.linalg.block_diagonal import BlockDiagonal
 from jaxlm.linalg.coordinates import Coordinates, Pattern
 from jaxlm.linalg.kernels import Solve, banded
 from jaxlm.linalg.kernels.host import calls as host
@@ -55,6 +56,10 @@ class SparseMatrix(Operator):
 
     def diagonal(self) -> Array:
         return self.entries.diagonal()
+
+    def between(self, shift: BlockDiagonal, left: BlockDiagonal, right: Array) -> Operator:
+        product = left.times_sparse(self.entries * right[self.entries.pattern.columns])
+        return SparseMatrix(product + shift.coordinates(), self.max_bytes)
 
     def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
         pattern = self.entries.pattern

@@ -18,6 +18,7 @@ from jaxlm.methods.auto.homotopy import Homotopy
 from jaxlm.methods.auto.interior import Interior
 from jaxlm.methods.auto.newton import Newton
 from jaxlm.methods.auto.plan import Attempt, Kind, Origin, patience_for, plan
+from jaxlm.methods.auto.proximal import Proximal
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
 from jaxlm.support.numerics import epsilon, positive_or
 from jaxlm.support.pytree import cast, replace, select
@@ -76,6 +77,8 @@ def fall_back(instance: Instance, best: JudgedPoint, tally: Tally) -> tuple[Judg
 def _stepper(kind: Kind, attempt: Attempt, instance: Instance) -> Stepper:
     if kind == Kind.INTERIOR:
         return Interior(attempt.spread)
+    if kind == Kind.PROXIMAL:
+        return Proximal(attempt.spread)
     if kind == Kind.HOMOTOPY:
         return Homotopy()
     if kind == Kind.NEWTON:
@@ -132,6 +135,10 @@ def _origin(instance: Instance, attempt: Attempt, progress: _Progress) -> Array:
 
 def _into_box(box: Box, x: Array) -> Array:
     """The paired entries of a random vector, folded to lie within their bounds."""
+    if box.cones is not None:
+        return box.cones.projected(
+            jnp.where(box.cones.heads, jnp.abs(x[: box.size]), x[: box.size])
+        )
     lower, upper = box.lower, box.upper
     x, centre = x[: box.size], jnp.clip(0, lower, upper)
     inward = jnp.where(centre == lower, jnp.abs(x), jnp.where(centre == upper, -jnp.abs(x), x))

@@ -18,6 +18,7 @@ from jaxlm.linalg.kernels import Solve
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.reformulations.base import Reformulation, on_box
 from jaxlm.reformulations.fischer_burmeister import fischer_burmeister
+from jaxlm.reformulations.jordan import on_cones
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.numerics import epsilon, norm, pad_to, positive_or
 from jaxlm.support.pytree import replace, select
@@ -145,6 +146,8 @@ class _SoftMin(Reformulation):
         def phi(a: Array, b: Array, w: Array) -> Array:
             return fischer_burmeister(a, b, w + self.softness, 0.0)[2] / 2
 
+        if box.cones is not None:
+            return on_cones(u, value, box.raised(self.softness), 0.0) / 2
         return on_box(phi, u, value, box)
 
 

@@ -21,6 +21,7 @@ class Kind(enum.IntEnum):
     INTERIOR = 1
     HOMOTOPY = 2
     NEWTON = 3
+    PROXIMAL = 4
 
 
 class Origin(enum.IntEnum):
@@ -37,7 +38,8 @@ class Attempt(NamedTuple):
         kind: The stepper.
         origin: The user's start, the best point so far, where the last attempt ended, or a random
             point.
-        spread: The size of a random point, or of the interior method's first pairs.
+        spread: The size of a random point, or of the interior method's first pairs, or the
+            first proximal term.
         local: Whether to work in the units that the origin suggests, instead of the system's.
         project, adaptive, memory: The options of `Damped`.
     """
@@ -69,6 +71,9 @@ def plan(system: System) -> list[Attempt]:
 
     # Rows that are tiny in the system's units get their due in the units of the best point.
     polish = Attempt(Kind.NEWTON if system.is_square else Kind.DAMPED, Origin.BEST, local=True)
+    if system.box.cones is not None:
+        return _plan_for_cones(system, polish)
+
     attempts = [polish]
     if system.box.size:
         # The path only nears the bounds, and Newton steps land on them.
@@ -97,6 +102,15 @@ def plan(system: System) -> list[Attempt]:
     return [*attempts, polish]
 
 
+def _plan_for_cones(system: System, polish: Attempt) -> list[Attempt]:
+    """Proximal steps need each row to belong to an unknown. Where they apply, they replace LM."""
+    kind = Kind.PROXIMAL if system.aligned else Kind.DAMPED
+    attempts = [Attempt(kind, Origin.START), polish, Attempt(kind, Origin.BEST, 0.01)]
+    for spread in _SPREADS * (2 if system.size <= _SMALL else 1):
+        attempts += [Attempt(Kind.NEWTON, Origin.RANDOM, spread), Attempt(kind, Origin.LAST)]
+    return [*attempts, polish]
+
+
 def patience_for(kind: Kind, system: System) -> Patience:
     if system.least_squares:  # A long, curved valley is crossed in many tiny gains.
         return Patience(steps=30, gain=1 - 1e-9, limit=1000)
@@ -105,5 +119,7 @@ def patience_for(kind: Kind, system: System) -> Patience:
         Kind.INTERIOR: Patience(steps=20, gain=0.9, limit=150),
         # ‖F‖ rises and falls along the curve, so only the number of steps limits it.
         Kind.HOMOTOPY: Patience(steps=1000, gain=0.0, limit=1000),
+        # Reactions can shift for long among redundant contacts before the residual falls.
+        Kind.PROXIMAL: Patience(steps=200, gain=0.9, limit=1500),
         Kind.NEWTON: Patience(steps=15, gain=0.9, limit=100),
     }[kind]

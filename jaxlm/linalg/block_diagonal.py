@@ -1,0 +1,93 @@
+"""Square matrices with small blocks along the diagonal."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlm.linalg.coordinates import Coordinates, Pattern
+
+# Blocks up to this size multiply a dense matrix row by row. Larger ones are written out.
+_SMALL_BLOCK = 8
+
+
+class _Slots(NamedTuple):
+    """For each row: its place in its block, the block's columns, and which are not padding."""
+
+    places: np.ndarray
+    columns: np.ndarray
+    used: np.ndarray
+
+
+@functools.lru_cache(maxsize=8)
+def _slots(sizes: tuple[int, ...]) -> _Slots:
+    starts, offsets = np.repeat(np.cumsum(sizes) - sizes, sizes), np.arange(max(sizes))
+    used = offsets < np.repeat(sizes, sizes)[:, None]
+    return _Slots(np.arange(len(starts)) - starts, starts[:, None] + offsets * used, used)
+
+
+class BlockDiagonal(NamedTuple):
+    """`values` has each row's part of its block, padded with zeros to the largest of `sizes`."""
+
+    values: Array
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def jacobian(
+        cls, fn: Callable[[Array], Array], x: Array, sizes: tuple[int, ...]
+    ) -> "BlockDiagonal":
+        """The Jacobian of a function that acts on each block alone, by a pass for each place."""
+        seeds = jnp.asarray(_slots(sizes).places == np.arange(max(sizes))[:, None], x.dtype)
+        return cls(jax.vmap(lambda seed: jax.jvp(fn, (x,), (seed,))[1])(seeds).T, sizes)
+
+    def mv(self, v: Array) -> Array:
+        return jnp.sum(self.values * v[_slots(self.sizes).columns], axis=1)
+
+    def dense(self) -> Array:
+        columns, size = _slots(self.sizes).columns, len(self.values)
+        if max(self.sizes) > _SMALL_BLOCK:
+            return self.coordinates().todense()
+        marks = (column[:, None] == np.arange(size) for column in columns.T)
+        return sum(
+            jnp.where(on, part[:, None], 0) for on, part in zip(marks, self.values.T, strict=True)
+        )  # type: ignore[return-value]
+
+    def coordinates(self) -> Coordinates:
+        slots, size = _slots(self.sizes), len(self.values)
+        rows, places = np.nonzero(slots.used)
+        pattern = Pattern(rows, slots.columns[rows, places], (size, size))
+        return Coordinates(self.values[rows, places], pattern)
+
+    def times_dense(self, matrix: Array) -> Array:
+        width, columns = max(self.sizes), _slots(self.sizes).columns
+        if width > _SMALL_BLOCK:
+            return self.dense() @ matrix
+        if min(self.sizes) < width:
+            return sum(self.values[:, k, None] * matrix[columns[:, k]] for k in range(width))  # type: ignore[return-value]
+        blocks, rows = self.values.reshape(-1, width, width), matrix.reshape(-1, width, len(matrix))
+        product = sum(blocks[:, :, k, None] * rows[:, None, k] for k in range(width))
+        return jnp.reshape(product, matrix.shape)
+
+    def times_sparse(self, matrix: Coordinates) -> Coordinates:
+        entries, rows, places, targets, pattern = _product_plan(self.sizes, matrix.pattern)
+        terms = self.values[rows, places] * matrix.values[entries]
+        return Coordinates(
+            jnp.zeros(len(pattern.rows), terms.dtype).at[targets].add(terms), pattern
+        )
+
+
+@functools.lru_cache(maxsize=8)
+def _product_plan(
+    sizes: tuple[int, ...], pattern: Pattern
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Pattern]:
+    """Each entry of the matrix adds a term to its column in every row of its own row's block."""
+    slots, size = _slots(sizes), pattern.shape[1]
+    entries, within = np.nonzero(slots.used[pattern.rows])
+    own = pattern.rows[entries]
+    rows = slots.columns[own, within]
+    keys, targets = np.unique(rows * size + pattern.columns[entries], return_inverse=True)
+    return entries, rows, slots.places[own], targets, Pattern(*np.divmod(keys, size), pattern.shape)

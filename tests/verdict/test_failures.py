@@ -1,0 +1,139 @@
+"""Proofs that a problem has no solution, and what a failure tells its owner."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from samples import FAST
+
+import jaxlm
+
+
+def confirm_infeasible(A, lower, upper, y):
+    A, y = np.asarray(A, float), np.asarray(y, float)
+    assert np.all(np.abs(A.T @ y) <= 1e-9 * np.abs(A.T) @ np.abs(y))
+    assert y @ np.where(y > 0, upper, np.where(y < 0, lower, 0)) < 0
+
+
+def test_infeasible_and_solved_lcps_share_a_batch():
+    M, q = np.array([[1.0, -1], [-1, 1]]), np.array([[-1.0, -1], [1, 1], [-1, 2]])
+    sols = jaxlm.solve_batch(jaxlm.LCP(M, q))
+    assert sols.infeasible.tolist() == [True, False, False] == (~sols.success).tolist()
+    y = np.asarray(sols.certificate.y)
+    assert np.all(y[0] <= 0) and np.all(M.T @ y[0] >= -1e-12) and q[0] @ y[0] > 0
+    assert not y[1:].any() and sols.status[0] == jaxlm.Status.STALLED
+    assert "1 of 3 infeasible" in sols.message and "infeasible" not in sols[1].message
+    assert pickle.loads(pickle.dumps(sols))[0].message == sols[0].message
+
+    assert len(sols) == len(list(sols)) == 3
+    assert sols[sols.success].x.shape == sols[1:].x.shape == sols[[0, 2]].x.shape == (2, 2)
+    with pytest.raises(IndexError):
+        sols[3]
+    with pytest.raises(TypeError, match="one instance"):
+        sols[0][0]
+
+
+@pytest.mark.slow
+def test_an_lcp_that_is_feasible_but_unsolvable_gets_no_proof():
+    M = np.array([[[-1.0, 0], [0, -1]], [[-1, 2], [1, -1]], [[0, 1], [0, -1]]])
+    sols = jaxlm.solve_batch(jaxlm.LCP(M, np.array([[-1.0, 1], [-1, -1], [-1, 2]])))
+    assert sols.infeasible.tolist() == [True, False, False]
+
+
+def test_an_unbounded_program():
+    P, q = np.diag([1.0, 0]), [0, -1.0]
+    A, lower = np.array([[1.0, 0], [1, 0]]), np.array([[0.0, 0], [0, 2]])
+    sols = jaxlm.solve_batch(jaxlm.QP(P, q, A, lower, [1, np.inf]))
+    assert sols.unbounded.tolist() == [True, False] and sols.infeasible.tolist() == [False, True]
+    assert sols.certificate.x[0, 0] == 0 < sols.certificate.x[0, 1]
+    assert "unbounded" in sols[0].message
+
+
+@pytest.mark.slow
+@settings(max_examples=150)
+@given(st.integers(0, 10**6), st.sampled_from([0, 4]), st.integers(0, 5))
+def test_claims_agree_with_highs_in_any_units(seed, decades, rank):
+    """Small integers make many of these programs degenerate, or feasible with no interior."""
+    rng, (m, n) = np.random.default_rng(seed), (7, 5)
+    A, B = (
+        rng.integers(-2, 3, size) * (rng.random(size) < 0.6) * 1.0 for size in [(m, n), (rank, n)]
+    )
+    q, middle = rng.integers(-2, 3, n) * 1.0, rng.integers(-2, 3, m)
+    lower, upper = (middle + sign * rng.choice([0, 1, np.inf, np.inf], m) for sign in (-1, 1))
+    G, h = np.vstack([A, -A]), np.append(upper, -lower)
+    G, h = G[h < np.inf], h[h < np.inf]
+    feasible = scipy.optimize.linprog(0 * q, G, h, bounds=(None, None)).status == 0
+    descends = scipy.optimize.linprog(q, G, 0 * h, B, np.zeros(rank), bounds=(-1, 1)).fun < -1e-9
+
+    rows, columns = (2.0 ** np.round(3.3 * decades * rng.uniform(-1, 1, k)) for k in (m, n))
+    A, B, lower, upper = rows[:, None] * A * columns, B * columns, rows * lower, rows * upper
+    sol = jaxlm.solve(jaxlm.QP(B.T @ B, q * columns, A, lower, upper))
+    found = [bool(flag) for flag in (sol.infeasible, sol.unbounded, sol.success)]
+    assert found == [not feasible, feasible and descends, feasible and not descends]
+    if sol.infeasible:
+        confirm_infeasible(A, lower, upper, sol.certificate.y)
+
+
+@pytest.mark.slow
+def test_a_solution_that_is_merely_far_away_is_no_proof():
+    n = 45  # Each unknown is at least twice the one before it.
+    A, lower = np.eye(n) - 2 * np.eye(n, k=-1), np.eye(n)[0]
+    assert not jaxlm.solve(jaxlm.QP(np.eye(n), np.zeros(n), A, lower)).infeasible
+    assert not jaxlm.solve(jaxlm.QP(1e-20 * np.eye(n), -np.ones(n), A, lower)).unbounded
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("as_wlcp", [False, True])
+def test_infeasible_centering_problems(as_wlcp, dtype):
+    A, b = np.array([[1, 1, 0], [0, 1, 1]], dtype), np.array([[1, -1], [1, 1]], dtype)
+    problem = jaxlm.CenteringQP(np.eye(3, dtype=dtype), np.ones(3, dtype), A, b, 0.1)
+    sols = jaxlm.solve_batch(problem.to_wlcp() if as_wlcp else problem)
+    assert sols.infeasible.tolist() == [True, False] == (~sols.success).tolist()
+    if not as_wlcp:
+        y, x = np.asarray(sols.certificate.y[0]), np.asarray(sols.x[1])
+        assert np.all(A.T @ y >= 0) and b[0] @ y < 0
+        assert sols.cost[1] == pytest.approx(x @ x / 2 + x.sum() - 0.1 * np.log(x).sum(), rel=1e-4)
+
+
+def test_bounds_on_x_have_multipliers_and_a_part_in_proofs():
+    P, q, A = np.array([[2.0, 1], [1, 2]]), np.array([-9.0, 3]), np.ones((1, 2))
+    sols = jaxlm.solve_batch(jaxlm.QP(P, q, A, [[0.0], [5.0]], x_lower=-1, x_upper=2))
+    x, s, y = map(np.asarray, (sols.x[0], sols.s[0], sols.y[0]))
+    assert x.tolist() == [2, -1] and s[0] > 0 > s[1]
+    np.testing.assert_allclose(P @ x + q + A.T @ y + s, 0, atol=1e-9)
+    assert sols.cost[0] == pytest.approx(x @ P @ x / 2 + q @ x)
+    _, s, y = sols[1].certificate
+    confirm_infeasible(np.vstack([A, np.eye(2)]), [5, -1, -1], [np.inf, 2, 2], np.append(y, s))
+
+
+def test_a_failure_names_its_worst_row():
+    def fn(x):
+        return {"mass": x[0] - 1, "heat": jnp.stack([x[1], x[1] ** 2 + 7])}
+
+    message = jaxlm.solve(jaxlm.Equations(fn), np.ones(2), method=FAST).message
+    assert "The worst row is fn(x)['heat'][1], which is off by 7." in message
+
+
+def test_verbose_prints_each_step_under_jit(capsys):
+    @jax.jit
+    def run(a):
+        problem = jaxlm.Equations(lambda x, a: x**3 - a, (a,))
+        return jaxlm.solve_batch(problem, 9.0, method=FAST, verbose=True)
+
+    steps = run(np.array([2.0, 700.0])).steps.sum().item()
+    jax.effects_barrier()
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) == steps and all(line.startswith("step") for line in lines)
+
+
+def test_a_primal_and_a_dual_guess():
+    problem, x, y = jaxlm.QP(np.eye(2), [-1, -2], [[1, 1]], upper=2), [0.5, 1.5], [0.5]
+    with pytest.raises(TypeError, match=r"x0=\(x, None, y\)"):
+        jaxlm.solve(problem, (x, y))
+    assert jaxlm.solve(problem, (x, None, y)).raise_for_status().steps == 0
