@@ -13,12 +13,11 @@ from pictures import save
 import jaxlm
 
 TRUE_CAPS = np.array([0.7, 0.5, 0.6], np.float32)
-ROWS = np.vstack([np.ones(3), np.eye(3)]).astype(np.float32)
 
 
 def project(scores, caps):
     """The nearest shares to each row of scores. Smoothing lets a slack cap feel a gradient."""
-    problem = jaxlm.QP(ROWS[1:], -scores, ROWS, [1, 0, 0, 0], jnp.append(1, caps))
+    problem = jaxlm.QP(np.eye(3, dtype=int), -scores, [[1, 1, 1]], 1, 1, x_lower=0, x_upper=caps)
     return jaxlm.solve_batch(problem, method=jaxlm.Auto(fallbacks=False), gradient_smoothing=0.01).x
 
 
@@ -52,10 +51,11 @@ def main():
 
     _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
     left.semilogy(losses)
-    left.set(xlabel="step", ylabel="mean squared error")
-    right.plot(t, shares)
+    left.set(xlabel="training step", ylabel="mean squared error", title="Training")
+    right.plot(t, shares, label=["share 1", "share 2", "share 3"])
     right.plot(t, targets, "k:", linewidth=1)
-    right.set(xlabel="input", ylabel="shares (dotted: targets)")
+    right.set(xlabel="input", ylabel="share", ylim=(0, 0.85), title="Outputs, with targets dotted")
+    right.legend(loc="upper center", ncols=3, fontsize=8)
     save("constrained_network")
     assert shares.dtype == np.float32
     np.testing.assert_allclose(shares.sum(axis=1), 1, atol=1e-3)

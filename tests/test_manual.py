@@ -49,7 +49,10 @@ def test_quickstart(tmp_path):
     assert "100.0% of 4096" in python(ROOT / "examples" / "quickstart.py", cwd=tmp_path)
 
 
-@files("examples/papers/*.py", "benchmarks/[sgwp]*.py", skip=["common", "peers"])
+HELPERS = ["common", "peers", "cases", "minpack", "nist", "timing", "robustness"]
+
+
+@files("examples/papers/*.py", "benchmarks/*.py", skip=HELPERS)
 def test_tables(path, tmp_path):
     assert "|---|" in python(path, "--quick", cwd=tmp_path)
 

@@ -64,10 +64,10 @@ class Tally(NamedTuple):
 
     def show(self, instance: Instance, kind: str, **figures: Array) -> None:
         if instance.verbose:
-            jax.debug.callback(functools.partial(_print_step, kind), self.steps, **figures)
+            jax.debug.callback(functools.partial(_print_step, kind), self.steps, figures)
 
 
-def _print_step(kind: str, step: Array, **figures: Array) -> None:
+def _print_step(kind: str, step: Array, figures: dict[str, Array]) -> None:
     cells = (f"{name} {float(figure):.3e}" for name, figure in figures.items())
     print(f"step {int(step):4}  {kind}", *cells, sep="  ", flush=True)
 

@@ -45,7 +45,7 @@ def bound_vectors(lower: Any, upper: Any, layout: Layout, batch: bool) -> dict[s
         "upper": entries_for("upper", upper, layout, batch),
     }
     if is_tree(lower) or is_tree(upper):
-        inputs.require_bounds(*vectors.values())
+        inputs.require_bounds(vectors["lower"], vectors["upper"])
     return vectors
 
 

@@ -35,7 +35,7 @@ class MatrixProblem(Problem):
         matrices, leaves = self.matrices(), jax.tree.leaves(self)
         ranks = [
             2 if name in matrices and not isinstance(getattr(self, name), Coordinates) else 1
-            for name in (field.name for field in dataclasses.fields(self))  # type: ignore[arg-type]
+            for name in (field.name for field in dataclasses.fields(self))
             if name != "cones" and getattr(self, name) is not None
         ]
         arrays = [] if isinstance(x0, list | float) else given

@@ -91,7 +91,8 @@ class QP(MatrixProblem):
         require_bounds(data.vector("lower", m, scalar=True), data.vector("upper", m, scalar=True))
         data.weights("w", m)
         if bounded:
-            require_bounds(*(data.vector(name, n, True) for name in list(on_x)[:2]), prefix="x_")
+            low, high = (data.vector(name, n, scalar=True) for name in ("x_lower", "x_upper"))
+            require_bounds(low, high, prefix="x_")
             require_weights("w", data.vector("_x_weight", n, scalar=True))
         assign(self, **data.fields())
         warn_if_triangular("P", self.P)

@@ -37,7 +37,7 @@ def search_region(region: Polyhedron, wanted: Array) -> tuple[Proof, Array]:
     program = QP.without_objective(region)
     system = program.system()
     assert system.matrix is not None
-    proof = Proof.none(*region.A.shape, system.dtype)
+    proof = Proof.none(region)
     if not system.matrix.is_sparse and sum(region.A.shape) > _LARGEST_DENSE:
         return proof, jnp.array(False)
     units, start = program.balanced_units(), jnp.zeros(system.size, system.dtype)

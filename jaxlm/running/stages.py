@@ -94,7 +94,7 @@ def _rescue(request: Request, outcome: Outcome) -> Outcome:
 
 def _no_proof(request: Request) -> Proof | None:
     region = request.problem.region()
-    return region and Proof.none(*region.A.shape, request.dtype)
+    return region and Proof.none(region)
 
 
 def _prover(

@@ -45,7 +45,9 @@ class Dual(NamedTuple):
 
         return Dual(
             scale[:, None] * self.transposed * scale,
-            *(scale * vector for vector in (self.offset, self.lower, self.upper)),
+            scale * self.offset,
+            scale * self.lower,
+            scale * self.upper,
             self.usable,
             lambda x: self.multipliers(x) * size,
             unknowns,

@@ -34,8 +34,8 @@ class Proof(NamedTuple):
     y: Array
 
     @classmethod
-    def none(cls, rows: int, size: int, dtype: jnp.dtype) -> "Proof":
-        return cls(jnp.zeros(size, dtype), jnp.zeros(size, dtype), jnp.zeros(rows, dtype))
+    def none(cls, region: Polyhedron) -> "Proof":
+        return cls(*map(jnp.zeros_like, (region.x_lower, region.x_lower, region.lower)))
 
     @property
     def infeasible(self) -> Array:

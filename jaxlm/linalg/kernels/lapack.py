@@ -89,7 +89,8 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 @_unbatched_on_cpu
 def singular_vectors(matrix: Array) -> tuple[Array, Array]:
     """The singular values, from the largest, and the right singular vectors as rows."""
-    return jnp.linalg.svd(matrix, full_matrices=False)[1:]
+    _, values, vectors = jnp.linalg.svd(matrix, full_matrices=False)
+    return values, vectors
 
 
 @functools.cache

@@ -134,4 +134,5 @@ def _first_guess(instance: Instance, dual: Dual) -> tuple[Array, Array, Array | 
         change = (best - a)[worst]
         return jnp.where(jnp.arange(a.size) == worst, best, a), b + change * dual.transposed[worst]
 
-    return *lax.fori_loop(0, _RELAXATIONS, relax, (a, b)), needed
+    a, b = lax.fori_loop(0, _RELAXATIONS, relax, (a, b))
+    return a, b, needed

@@ -44,12 +44,8 @@ def factor(
             *arrays, rhs, usual=on_host, exported=functools.partial(twin, transpose)
         )
 
-    solvers = (functools.partial(solve, transpose) for transpose in (False, True))
-    return functools.partial(_linear, product, *solvers)
-
-
-def _linear(product: Solve, solve: Any, transposed: Any, rhs: Array) -> Array:
-    return lax.custom_linear_solve(product, rhs, solve, transposed)
+    forward, backward = (functools.partial(solve, transpose) for transpose in (False, True))
+    return lambda rhs: lax.custom_linear_solve(product, rhs, forward, backward)
 
 
 # SciPy frees SuperLU's memory only on the Python thread that allocated it, and XLA's callbacks get

@@ -55,7 +55,7 @@ def _by_twin(*arrays: Array, twin: Any, flags: Any, **_: Any) -> Sequence[Array]
 def _lower_for_cpu(context: Any, *arrays: Any, **options: Any) -> Any:
     if context.module_context.lowering_parameters.for_export:
         return mlir.lower_fun(_by_twin)(context, *arrays, **options)
-    results = jax.ffi.ffi_lowering(options["name"])(context, *arrays, **dict(options["flags"]))
+    results: Any = jax.ffi.ffi_lowering(options["name"])(context, *arrays, **dict(options["flags"]))
     # JAX marks the call as typed by an optional attribute, which XLA loses in some programs with
     # empty arrays. The standard attributes survive.
     attributes = results[0].owner.attributes
