@@ -19,23 +19,13 @@ def loss(problems, **options):
 
 
 def cost_of_gradient(options):
-    header("Value and gradient over the solve alone", "size", "WLCP", "CenteringQP", "memory")
-    for n, count in sizes(options):
-        programs, cells = random_batch(n, count), []
-        for problems in (programs.to_wlcp(), programs):
-            runs = [
-                functools.partial(jax.jit(f), problems) for f in (loss, jax.value_and_grad(loss))
-            ]
-            alone, both = race(dict(enumerate(runs))).values()
-            cells.append(f"{both.seconds / alone.seconds:.2f}×")
-        short, long = (working_bytes(programs, steps) for steps in (20, 20_000))
-        row(f"{n} × {count}", *cells, f"{long / short:.2f}× at 1000× max_steps")
-
-
-def working_bytes(problems, max_steps):
-    method = jaxlm.Auto(fallbacks=False)
-    gradient = jax.jit(jax.grad(functools.partial(loss, max_steps=max_steps, method=method)))
-    return gradient.lower(problems).compile().memory_analysis().temp_size_in_bytes
+    n, count = sizes(options, 2)[-1]
+    programs, method = random_batch(n, count), jaxlm.Auto(fallbacks=False)
+    value = functools.partial(loss, method=method)
+    runs = {f: functools.partial(jax.jit(f), programs) for f in (value, jax.value_and_grad(value))}
+    alone, both = race(runs).values()
+    header(f"CenteringQP, n = {n} × {count}: ms", "solve", "with gradient", "ratio")
+    row(milliseconds(alone), milliseconds(both), f"{both.seconds / alone.seconds:.2f}×")
 
 
 def _objective(x):
@@ -64,7 +54,7 @@ def qp_layer(options):
         "qpax's NaN",
     )
     header("A QP layer with n/2 equations and n inequalities, both ways", "size", *columns)
-    for n, count in sizes(options, 3):
+    for n, count in sizes(options, 2):
         rng = np.random.default_rng(0)
         root, A, G = (rng.normal(size=(count, rows, n)) / n**0.5 for rows in (n, n // 2, n))
         x = rng.normal(size=(count, n, 1))

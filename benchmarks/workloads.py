@@ -68,34 +68,15 @@ def zero_weights(options):
         row(f"{n} × {count}", *cells)
 
 
-def ways_to_call(options):
-    columns = (
-        "solve_batch",
-        "shared matrices",
-        "jit(solve_batch)",
-        "jit(vmap(solve))",
-        "its compile (s)",
-    )
-    header("WLCP: ms (time over solve_batch's, share solved)", "size", *columns)
+def shared_matrices(options):
+    header("WLCP: ms (time over the first, share solved)", "size", "own", "shared matrices")
     for n, count in sizes(options, 3):
         programs = random_batch(n, count)
         own, M, A = programs.to_wlcp(), programs.M[0], programs.A[0]
         x = jax.random.uniform(jax.random.key(1), (count, n))
         shared = jaxlm.CenteringQP(M, programs.f, A, x @ A.T, x * (x @ M + programs.f)).to_wlcp()
-        mapped = jax.jit(jax.vmap(functools.partial(jaxlm.solve, tol=TOL)))
-        runs = [
-            (solve_batch, own),
-            (solve_batch, shared),
-            (jax.jit(solve_batch), own),
-            (mapped, own),
-        ]
-        timings = list(race({k: functools.partial(*run) for k, run in enumerate(runs)}).values())
-        cells = [_cell(t, t.result.residual, timings[0]) for t in timings]
-        row(f"{n} × {count}", *cells, f"{timings[-1].compile_seconds:.1f}")
-
-
-def _decay(c, t, data):
-    return c[0] * jnp.exp(-c[1] * t) + c[2] - data
+        timings = list(race({p: functools.partial(solve_batch, p) for p in (own, shared)}).values())
+        row(f"{n} × {count}", *(_cell(t, t.result.residual, timings[0]) for t in timings))
 
 
 def nonlinear(options):
@@ -124,26 +105,6 @@ def nonlinear(options):
         *(_cell(t, e, timings[0]) for t, e in zip(timings, errors, strict=True)),
     )
 
-    t, x0 = jnp.linspace(0, 5, 30), jnp.ones(3)
-    data = _decay(rng.uniform(0.5, 2, (3, count, 1)), t, 0.02 * rng.normal(size=(count, 30)))
-    problem = jaxlm.LeastSquares(_decay, (jaxlm.Shared(t), data))
-
-    @jax.jit
-    @jax.vmap
-    def fit(data):
-        return optimistix.least_squares(lambda c, _: _decay(c, t, data), lm, x0, **limits).value
-
-    @jax.vmap
-    def stationarity(c, data):
-        jacobian = jax.jacfwd(_decay)(c, t, data)
-        return jnp.abs(_decay(c, t, data) @ jacobian / jnp.linalg.norm(jacobian, axis=0)).max()
-
-    ours, theirs = race({0: lambda: solve_batch(problem, x0).x, 1: lambda: fit(data)}).values()
-    ours_cell, their_cell = (
-        _cell(run, stationarity(run.result, data), ours) for run in (ours, theirs)
-    )
-    row(f"curve fits × {count}", ours_cell, "n/a", their_cell)
-
 
 def small_solves(options):
     header("One small solve outside jit, repeated", "problem", "µs")
@@ -162,7 +123,7 @@ def small_solves(options):
         row(name, f"{min(times) / 200 * 1e6:.0f}")
 
 
-SECTIONS = {f.__name__: f for f in (zero_weights, ways_to_call, nonlinear, small_solves)}
+SECTIONS = {f.__name__: f for f in (zero_weights, shared_matrices, nonlinear, small_solves)}
 
 if __name__ == "__main__":
     options = start(__doc__, SECTIONS)

@@ -29,7 +29,7 @@ touching = np.isclose(u, floor) | np.isclose(u, ceiling)
 assert np.abs(force(u, *problem.args)[~touching]).max() < 1e-6
 
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-colours = left.pcolormesh(x, y, u, cmap="RdBu_r", vmin=-0.2, vmax=0.2)
+colours = left.pcolormesh(x, y, u, cmap="RdBu_r", vmin=-0.22, vmax=0.22)
 left.contour(x, y, touching, levels=[0.5], colors="black", linewidths=1)
 plt.colorbar(colours, label="height")
 left.set(aspect="equal", xlabel="x", ylabel="y", title="Height, with contact outlined")
@@ -37,6 +37,6 @@ right.plot(y[:, 0], ceiling[:, 0], "--", color="grey", label="ceiling and floor"
 right.plot(y[:, 0], floor[:, 0], "--", color="grey")
 right.plot(y[:, 0], u[:, N // 4], "C3", label="membrane at x = 0.25")
 right.plot(y[:, 0], u[:, 3 * N // 4], "C0", label="membrane at x = 0.75")
-right.set(xlabel="y", ylabel="height", title="Two cuts")
+right.set(xlabel="y", ylabel="height", ylim=(-0.22, 0.36), title="Two cuts")
 right.legend(loc="upper center", fontsize=8)
 save("obstacle")

@@ -40,6 +40,7 @@ _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
 for i in range(3):
     left.plot(WAVELENGTHS, spectra[i], ".", color=f"C{i}", markersize=4)
     left.plot(WAVELENGTHS, model(fits[i].x), color=f"C{i}")
+left.set_xticks(range(580, 601, 5))
 left.set(xlabel="wavelength (nm)", ylabel="intensity", title="Three spectra and their fits")
 right.errorbar(true["height"][:60], misses[:60], errors[:60], fmt="o", markersize=3, linewidth=1)
 right.axhline(0, color="grey", linewidth=0.8)

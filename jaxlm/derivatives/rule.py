@@ -24,7 +24,7 @@ from jaxlm.running.request import Request, started_from
 from jaxlm.running.schedule import run_many, run_one
 from jaxlm.running.stages import SOLVE, Outcome
 from jaxlm.solution import Solution
-from jaxlm.support.compiling import at_top_level, jitted
+from jaxlm.support.compiling import at_top_level, interruptible, jitted
 from jaxlm.support.pytree import cast, is_float, replace
 from jaxlm.systems.system import System
 from jaxlm.systems.units import Units
@@ -33,6 +33,7 @@ from jaxlm.systems.units import Units
 _Moving = tuple[Variables, Array | None]
 
 
+@interruptible()
 def differentiable_solve(batch: Batch | None, request: Request) -> Solution:
     """Solve one instance, or a batch."""
     return _outcome(batch, request).solution

@@ -117,6 +117,11 @@ class Problem(Node):
         """The linear constraints that any solution meets, if the problem can be infeasible."""
         return None
 
+    def region_units(self, units: Units) -> Units:
+        """The units of the region's x and Ax, which are the first unknowns and the last rows."""
+        m, n = self.region().A.shape  # type: ignore[union-attr]
+        return Units(units.unknowns[:n], units.rows[units.rows.size - m :])
+
     def infeasibility(self, unknowns: Array, units: Units) -> Proof | None:
         """What these huge unknowns prove of the region. None if they can never prove it empty."""
         return None

@@ -1,7 +1,7 @@
 """Nonlinear equations and least squares."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,10 @@ class _WithinBounds(FunctionProblem):
     lower: Any = None
     upper: Any = None
 
-    def _set_bounds(self, lower: Any, upper: Any) -> None:
+    fields_have_precision: ClassVar[bool] = False
+
+    def __init__(self, fn: Any, args: Any, lower: Any, upper: Any) -> None:
+        super().__init__(fn, args)
         for name, bound, none in ("lower", lower, -math.inf), ("upper", upper, math.inf):
             absent = bound is None or (isinstance(bound, float) and bound == none)
             assign(self, **{name: None if absent else as_entries(name, bound)})
@@ -44,9 +47,9 @@ class _WithinBounds(FunctionProblem):
             return system
         domain = bounded_box(self.lower, self.upper, jnp.zeros_like(self.lower))
         lower, upper = domain.lower, domain.upper
-        if least_squares:  # A fit can rest on a bound, where √x has no finite slope.
+        if least_squares:  # A fit can rest on a bound, where √x or 1/x has no finite slope.
             info, room = jnp.finfo(lower.dtype), (upper - lower) / 2
-            inside = (positive_or(info.eps * jnp.abs(b), info.tiny**0.5) for b in (lower, upper))
+            inside = (positive_or(info.eps * jnp.abs(b), info.tiny**0.25) for b in (lower, upper))
             lower, upper = (
                 lower + jnp.minimum(next(inside), room),
                 upper - jnp.minimum(next(inside), room),
@@ -86,8 +89,7 @@ class Equations(_WithinBounds):
     def __init__(
         self, fn: Any, args: Any = (), *, lower: Any = -math.inf, upper: Any = math.inf
     ) -> None:
-        super().__init__(fn, args)
-        self._set_bounds(lower, upper)
+        super().__init__(fn, args, lower, upper)
 
     def system(self) -> System:
         return self._system(least_squares=False)
@@ -118,8 +120,7 @@ class LeastSquares(_WithinBounds):
     def __init__(
         self, fn: Any, args: Any = (), *, lower: Any = -math.inf, upper: Any = math.inf
     ) -> None:
-        super().__init__(fn, args)
-        self._set_bounds(lower, upper)
+        super().__init__(fn, args, lower, upper)
 
     def system(self) -> System:
         return self._system(least_squares=True)

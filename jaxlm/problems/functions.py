@@ -43,6 +43,8 @@ class FunctionProblem(Problem):
 
     # Whether fn must return one value for each unknown.
     square: ClassVar[bool] = False
+    # Whether bounds and weights in double precision make the whole problem so.
+    fields_have_precision: ClassVar[bool] = True
 
     def __init__(self, fn: Any, args: Any = ()) -> None:
         if not callable(fn):
@@ -138,7 +140,9 @@ class FunctionProblem(Problem):
         """The problem with fn traced on one instance, and the ranks of its leaves there."""
         leaves, structure, shared = _flatten_args(self.args)
         arrays = [leaf for leaf in leaves if isinstance(leaf, _NUMERIC)]
-        others = jax.tree.leaves([getattr(self, name) for name in fields])
+        others = jax.tree.leaves(
+            [getattr(self, name) for name in fields if self.fields_have_precision]
+        )
         dtype = inputs.precision(*start, *arrays, *others)
         while True:
             specs = [

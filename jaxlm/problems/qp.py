@@ -183,6 +183,9 @@ class QP(MatrixProblem):
         box = program.x_box or Box(self.q, (-free, free))
         return Polyhedron(self.A, program.lower, program.upper, box.lower, box.upper)
 
+    def region_units(self, units: Units) -> Units:
+        return super().region_units(units._replace(unknowns=self._x_and_y(units.unknowns)[0]))
+
     def infeasibility(self, unknowns: Array, units: Units) -> proofs.Proof:
         (x, y), (x_units, y_units) = map(self._x_and_y, (unknowns, units.unknowns))
         return proofs.infeasibility(self.region(), y, y_units, jnp.maximum(x_units, jnp.abs(x)))

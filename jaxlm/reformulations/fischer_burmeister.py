@@ -14,7 +14,7 @@ from jaxlm.systems.system import Box
 class FischerBurmeister(Reformulation):
     """φ(a, b) = (a + b)^q − (a² + b² + (τ − 2)ab + (4 − τ)w)^(q/2), applied to each pair.
 
-    On second-order cones the products are Jordan products. Contacts always get q = 1.
+    On cones the products are Jordan products, and q is 1: higher powers stall there.
 
     Args:
         tau: τ in [0, 4). Tian, Yu and Yuan's parameter t is τ = 2 − 2t.
@@ -38,7 +38,7 @@ class FischerBurmeister(Reformulation):
     def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
         box = box.raised(smoothing)
         if box.cones is not None:
-            return on_cones(u, value, box, self.tau, self.power)
+            return on_cones(u, value, box, self.tau)
         return on_box(self._phi, u, value, box)
 
     def _phi(self, a: Array, b: Array, w: Array) -> Array:

@@ -33,18 +33,14 @@ class _Element(NamedTuple):
         return _Element(self.head + factor * other.head, self.tail + factor * other.tail)
 
 
-def on_cones(x: Array, value: Array, box: Box, tau: Number, power: int = 1) -> Array:
-    """(a + b)^q − (a² + b² + (τ − 2) a∘b + (4 − τ)w)^(q/2) for each cone."""
+def on_cones(x: Array, value: Array, box: Box, tau: Number) -> Array:
+    """a + b − √(a² + b² + (τ − 2) a∘b + (4 − τ)w) for each cone."""
     cones = box.cones
     assert cones is not None
     a, b, w = (_Element(*cones.split(vector)) for vector in (x, value, box.weight))
     if cones.friction is not None:
         return cones.joined(*_coulomb(a, b, w.head, cones.friction[:, None], tau))
-    total = raised_total = a.plus(b)
-    root = raised_root = _root(a, b, w, tau)
-    for _ in range(power - 1):
-        raised_total, raised_root = raised_total.times(total), raised_root.times(root)
-    return cones.joined(*raised_total.plus(raised_root, -1))
+    return cones.joined(*a.plus(b).plus(_root(a, b, w, tau), -1))
 
 
 def _root(a: _Element, b: _Element, w: _Element, tau: Number) -> _Element:

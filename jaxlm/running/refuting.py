@@ -1,5 +1,7 @@
 """Looking for a proof that a problem given by matrices has no solution."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -7,8 +9,10 @@ from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.tally import Tally
 from jaxlm.linalg.operators import Operator
 from jaxlm.linalg.solvers.default import Fastest
+from jaxlm.methods.auto.interior import Interior
 from jaxlm.methods.auto.path import follow_path
 from jaxlm.problems.qp import QP
+from jaxlm.support.numerics import power_of_two
 from jaxlm.support.pytree import replace
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.units import Units
@@ -18,6 +22,9 @@ from jaxlm.verdict.roots import RootJudge
 
 # The search factors a matrix with a row for each constraint and each unknown.
 _LARGEST_DENSE = 5000
+# The spread and the relief of each path. A firm proximal term copes with redundant rows. A slight
+# conflict needs a weak one, and a start further out.
+_ATTEMPTS = ((1e2, 1.0), (1e4, math.inf))
 
 
 class _RoughJudge(RootJudge):
@@ -28,11 +35,12 @@ class _RoughJudge(RootJudge):
         return point._replace(solved=point.error <= default_tolerance(x) / 100)
 
 
-def search_region(region: Polyhedron, wanted: Array) -> tuple[Proof, Array]:
+def search_region(region: Polyhedron, units: Units, wanted: Array) -> tuple[Proof, Array]:
     """Follow the central path of the constraints alone, to a point within them or to a proof.
 
     Returns the proof, and whether a point was found. With no objective the program is convex
-    whatever the problem was, and nothing but infeasibility makes its multipliers grow.
+    whatever the problem was, and nothing but infeasibility makes its multipliers grow. `units` are
+    those of x and of Ax.
     """
     program = QP.without_objective(region)
     system = program.system()
@@ -40,7 +48,8 @@ def search_region(region: Polyhedron, wanted: Array) -> tuple[Proof, Array]:
     proof = Proof.none(region)
     if not system.matrix.is_sparse and sum(region.A.shape) > _LARGEST_DENSE:
         return proof, jnp.array(False)
-    units, start = program.balanced_units(), jnp.zeros(system.size, system.dtype)
+    x, rows, start = units.unknowns, power_of_two(units.rows), jnp.zeros(system.size, system.dtype)
+    units = Units(jnp.concatenate([rows, x, 1 / rows]), jnp.concatenate([1 / rows, 1 / x, rows]))
     instance = Instance.of(system, units, Fastest(), start, None, max_steps=2**30)
     judge = _RoughJudge(**vars(instance.judge))
     instance = replace(
@@ -48,12 +57,12 @@ def search_region(region: Polyhedron, wanted: Array) -> tuple[Proof, Array]:
     )
 
     def attempt(state: tuple[Array, Tally, Array]) -> tuple[Array, Tally, Array]:
-        # A firm proximal term copes with redundant rows, and a weak one with a slight conflict.
-        best, tally = follow_path(instance, state[1], relief=jnp.where(state[0] == 0, 1, jnp.inf))
+        spread, relief = jnp.array(_ATTEMPTS, system.dtype)[state[0]]
+        best, tally = follow_path(instance, state[1], Interior(spread, relief))
         return state[0] + 1, tally, best.solved
 
     def undecided(state: tuple[Array, Tally, Array]) -> Array:
-        return wanted & (state[0] < 2) & ~state[1].refuted & ~state[2]
+        return wanted & (state[0] < len(_ATTEMPTS)) & ~state[1].refuted & ~state[2]
 
     first = jnp.int32(0), Tally.zero(None, system.dtype, proof), jnp.array(False)
     _, tally, feasible = lax.while_loop(undecided, attempt, first)

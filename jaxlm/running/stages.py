@@ -84,7 +84,8 @@ def _rescue(request: Request, outcome: Outcome) -> Outcome:
     history = solution.history and solution.history.norm
     tally = Tally(solution.steps, solution.stats, history, _no_proof(request))
     if request.method.has_fallbacks and (region := request.problem.region()) is not None:
-        proof, feasible = search_region(region, tally.steps < request.max_steps)
+        of_region = request.problem.region_units(units)
+        proof, feasible = search_region(region, of_region, tally.steps < request.max_steps)
         tally = tally._replace(proof=proof)
         instance = replace(instance, prove=_prover(request, units, feasible))
     best, tally = request.method.rescue(instance, best._replace(solved=jnp.array(False)), tally)

@@ -82,9 +82,10 @@ def descent_ray(
 
 
 def _rebalanced(region: Polyhedron, y: Array) -> Array:
-    """A row of A with one entry is a bound on x. Its multiplier is set to cancel its column."""
+    """A row of A with one entry is a bound on a free x. Its multiplier must cancel its column."""
     A, ones = region.A, jnp.ones_like(region.x_lower)
-    single = scaled_sums(A, jnp.ones_like(y), ones, 0, axis=1) == 1
+    free = jnp.where(jnp.isinf(region.x_lower) & jnp.isinf(region.x_upper), ones, 0)
+    single = (scaled_sums(A, jnp.ones_like(y), ones, 0, axis=1) == 1) & (A @ free != 0)
     inverse = jnp.where(single, 1 / (A @ ones), 0)
 
     def in_own_column(marked: Array) -> Array:

@@ -120,7 +120,7 @@ def test_derivatives_agree_with_dense_in_both_modes(build, symmetric):
     found = jax.grad(loss, (0, 1))(1.0, q, jaxlm.Sparse())
     np.testing.assert_allclose(np.append(*found), np.append(by_scale, by_q), atol=1e-6)
     forward = jax.jvp(lambda s, q: loss(s, q, jaxlm.Sparse()), (1.0, q), (1.0, dq))[1]
-    assert forward == pytest.approx(by_scale + by_q @ dq, abs=1e-6)
+    assert forward == pytest.approx(float(by_scale + by_q @ dq), abs=1e-6)
 
 
 @pytest.mark.slow
@@ -157,7 +157,8 @@ def test_large_markets(buyers, goods):
 
 
 ENDLESS = """
-import jax, numpy as np, scipy.sparse, jaxlm
+import signal, jax, numpy as np, scipy.sparse, jaxlm
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would ignore it.
 jax.config.update("jax_enable_x64", True)
 T = scipy.sparse.diags_array([-1.0, 2, -1.0], offsets=[-1, 0, 1], shape=(150, 150))
 problem = jaxlm.LCP(scipy.sparse.kronsum(T, T), np.sin(np.arange(150**2)) - 0.01)

@@ -88,7 +88,7 @@ def test_unsolvable_problems_end_with_advice(problem, x0):
     sol = jaxlm.solve(problem, x0)
     assert (sol.success, sol.status) == (False, Status.STALLED)
     assert np.isfinite(sol.x).all()
-    with pytest.raises(jaxlm.SolveError, match="may have none"):
+    with pytest.raises(jaxlm.SolveError, match=r"may have none|is unbounded|is infeasible"):
         sol.raise_for_status()
 
 

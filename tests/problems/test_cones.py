@@ -120,7 +120,7 @@ def test_derivatives_in_all_the_data(build):
         loss(*(a + h * move for a, move in zip(data, moves, strict=True))) for h in (1e-6, -1e-6)
     ]
     found = sum(np.sum(g * move) for g, move in zip(gradients, moves, strict=True))
-    assert found == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-5)
+    assert found == pytest.approx(float(ends[0] - ends[1]) / 2e-6, rel=1e-5)
 
 
 def _reaction(q, mu, **options):

@@ -14,12 +14,12 @@ import jaxlm
 T = np.linspace(-4, 4, 40)
 
 
-def peak(t, height, centre, width, xp=np):
+def peak(t, height, centre, width, *, xp=np):
     return height * xp.exp(-(((t - centre) / width) ** 2) / 2)
 
 
 def misfit(p, data):
-    return peak(T, *p, jnp) - data
+    return peak(T, *p, xp=jnp) - data
 
 
 def linear(x, A, b):
@@ -111,7 +111,10 @@ def test_covariances_match_curve_fit():
     sols = jaxlm.solve_batch(problem, np.ones(3))
     for absolute in (False, True):
         found = jaxlm.covariance(problem, sols, absolute_sigma=absolute)
-        fits = [scipy.optimize.curve_fit(peak, T, y, absolute_sigma=absolute) for y in data[:3]]
+        fits = [
+            scipy.optimize.curve_fit(peak, T, y, [1, 1, 1], absolute_sigma=absolute)
+            for y in data[:3]
+        ]
         np.testing.assert_allclose(found[:3], [fit[1] for fit in fits], rtol=2e-3, atol=1e-7)
         assert np.isnan(found[3]).all()
 
@@ -133,4 +136,4 @@ def test_covariance_is_differentiable_under_jit():
         return jaxlm.covariance(problem, jaxlm.solve(problem, np.ones(3), method=FAST))[1, 1]
 
     expected = (spread(2 + 1e-4) - spread(2 - 1e-4)) / 2e-4
-    assert jax.grad(spread)(2.0) == pytest.approx(expected, rel=1e-4)
+    assert jax.grad(spread)(2.0) == pytest.approx(float(expected), rel=1e-4)

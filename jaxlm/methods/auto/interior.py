@@ -141,12 +141,13 @@ class Interior:
             return t, merit(trial, _along(pairs, corrector, t)), trial, evaluations + 1
 
         # The residual of an affine G falls with any step; a nonlinear one needs a line search.
-        ceiling = (_LEEWAY if system.matrix is None else jnp.inf) * merit(point, pairs)
+        ceiling = _LEEWAY * merit(point, pairs) if system.matrix is None else jnp.inf
         longest = _longest(pairs, corrector, _TO_THE_BOUNDARY)
-        t, reached, trial, evaluations = lax.while_loop(
-            lambda state: ~(state[1] < ceiling) & (state[3] < _MOST_HALVINGS),
-            shorten,
-            (2 * longest, jnp.full_like(gap, jnp.inf), point, jnp.int32(0)),
+        search = 2 * longest, jnp.full_like(gap, jnp.inf), point, jnp.int32(0)
+        t, reached, trial, evaluations = (
+            lax.while_loop(lambda s: ~(s[1] < ceiling) & (s[3] < _MOST_HALVINGS), shorten, search)
+            if system.matrix is None
+            else shorten(search)
         )
         found = reached < ceiling
         new, pairs = select(found, (trial, _along(pairs, corrector, t)), (point, pairs))

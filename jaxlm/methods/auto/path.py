@@ -3,10 +3,6 @@
 Such programs are nearly always degenerate, and Newton's guesses at the active set do not settle.
 """
 
-import math
-
-from jax import Array
-
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.loop import iterate
 from jaxlm.iteration.reformulated import Reformulated
@@ -21,7 +17,7 @@ from jaxlm.verdict.base import JudgedPoint
 # Newton's steps are the quicker up to this many unknowns.
 _LARGE = 300
 # A path that begins far out takes a few more steps, but one that begins too close creeps.
-_SPREAD = 100.0
+_USUAL = Interior(spread=100.0)
 _PATIENCE = Patience(steps=30, gain=0.9, limit=250)
 
 
@@ -35,10 +31,8 @@ def follows_path_first(instance: Instance) -> bool:
 
 
 def follow_path(
-    instance: Instance, tally: Tally, relief: Array | float = math.inf
+    instance: Instance, tally: Tally, stepper: Interior = _USUAL
 ) -> tuple[JudgedPoint, Tally]:
     equations = Reformulated(instance.system, SmoothedMin(), instance.units)
-    best, _, tally = iterate(
-        Interior(_SPREAD, relief), equations, instance, instance.start, tally, _PATIENCE
-    )
+    best, _, tally = iterate(stepper, equations, instance, instance.start, tally, _PATIENCE)
     return best, tally
