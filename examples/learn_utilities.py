@@ -21,13 +21,10 @@ def main():
         markets = jaxlm.FisherMarket(utilities, budgets, supply)
         return jaxlm.solve_batch(markets, method=jaxlm.Auto(fallbacks=False)).prices
 
-    observed = (
-        jaxlm.solve_batch(jaxlm.FisherMarket(TRUE, budgets, supply)).raise_for_status().prices
-    )
+    observed = prices(TRUE)
 
-    def loss(
-        logits,
-    ):  # Prices cannot reveal the scale of a buyer's utilities, so each row sums to 1.
+    def loss(logits):
+        """Prices cannot reveal the scale of a buyer's utilities, so each row sums to 1."""
         return jnp.mean((prices(jax.nn.softmax(logits)) / observed - 1) ** 2)
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, 300))

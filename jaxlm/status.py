@@ -54,7 +54,6 @@ FLOAT32_ADVICE = (
     "jax.config.update('jax_enable_x64', True)."
 )
 
-
 INFEASIBLE = (
     "The problem is infeasible: no point meets its constraints. certificate.y proves it, and is "
     "nonzero on rows that contradict each other."

@@ -69,13 +69,10 @@ def _of_instance(absolute_sigma: bool, inputs: tuple[Problem, Variables, Array])
     inverse, undetermined = _inverse_gram(jnp.where(solved, jacobian, 0))
     if not absolute_sigma:
         spare, value = system.rows - system.size, jnp.where(solved, value, 0)
-        inverse, undetermined = (
-            inverse * (value @ value) / max(spare, 1),
-            undetermined | (spare <= 0),
-        )
-    return jnp.where(
-        solved, jnp.where(undetermined | undetermined[:, None], jnp.inf, inverse), jnp.nan
-    )
+        inverse *= value @ value / max(spare, 1)
+        undetermined |= spare <= 0
+    inverse = jnp.where(undetermined | undetermined[:, None], jnp.inf, inverse)
+    return jnp.where(solved, inverse, jnp.nan)
 
 
 _WITH_SIGMA = {flag: jitted()(functools.partial(_of_instance, flag)) for flag in (False, True)}

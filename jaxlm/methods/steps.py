@@ -12,6 +12,7 @@ from jaxlm.support.numerics import epsilon
 from jaxlm.support.parameters import Number
 from jaxlm.support.pytree import select
 
+# A factor close to 1 would otherwise take thousands of evaluations to shrink a step to nothing.
 _MAX_BACKTRACKS = 200
 
 

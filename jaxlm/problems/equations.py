@@ -49,11 +49,11 @@ class _WithinBounds(FunctionProblem):
         lower, upper = domain.lower, domain.upper
         if least_squares:  # A fit can rest on a bound, where √x or 1/x has no finite slope.
             info, room = jnp.finfo(lower.dtype), (upper - lower) / 2
-            inside = (positive_or(info.eps * jnp.abs(b), info.tiny**0.25) for b in (lower, upper))
-            lower, upper = (
-                lower + jnp.minimum(next(inside), room),
-                upper - jnp.minimum(next(inside), room),
-            )
+
+            def inset(bound: Array) -> Array:
+                return jnp.minimum(positive_or(info.eps * jnp.abs(bound), info.tiny**0.25), room)
+
+            lower, upper = lower + inset(lower), upper - inset(upper)
         return replace(system, fn=lambda x: self.evaluate(_clipped(x, lower, upper)), domain=domain)
 
 

@@ -1,4 +1,4 @@
-"""What the quadratic programs share: their units, and a check on their matrix."""
+"""What the quadratic programs share: their dual, their units, and a check on their matrix."""
 
 import warnings
 from collections.abc import Callable

@@ -27,13 +27,13 @@ class Footprint(NamedTuple):
         rows, columns: The shape of the matrix that an instance factors.
         calls_lapack: Whether the user's function factors matrices too. On a CPU, batched LAPACK
             calls wait on XLA's thread pool from inside it, and two of them can deadlock.
-        on_host: Whether the host makes the factors or prints the steps, for one instance at a time.
+        takes_turns: Whether the host makes the factors or prints the steps, one instance at a time.
     """
 
     rows: int
     columns: int
     calls_lapack: bool
-    on_host: bool = False
+    takes_turns: bool = False
 
 
 class Batch(NamedTuple):
@@ -79,8 +79,8 @@ class Batch(NamedTuple):
 
 
 def chunk_size_for(footprint: Callable[[Any], Footprint], batch: Batch, inputs: Any) -> int:
-    rows, columns, calls_lapack, on_host = footprint(batch.take(inputs, lambda leaf: leaf[0]))
-    if on_host or (calls_lapack and not batch.accelerated):
+    rows, columns, calls_lapack, takes_turns = footprint(batch.take(inputs, lambda leaf: leaf[0]))
+    if takes_turns or (calls_lapack and not batch.accelerated):
         return 1
     if batch.chunk_size is not None:
         return batch.chunk_size

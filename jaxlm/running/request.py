@@ -56,12 +56,12 @@ def footprint(request: Request) -> Footprint:
     system = request.problem.system()
     eliminated = 0 if system.matrix is None else system.matrix.eliminated
     lapack = request.problem.calls_lapack()
-    on_host = request.verbose or request.linear_solver.factors_on_host(system)
-    return Footprint(system.rows - eliminated, system.size - eliminated, lapack, on_host)
+    takes_turns = request.verbose or request.linear_solver.factors_on_host(system)
+    return Footprint(system.rows - eliminated, system.size - eliminated, lapack, takes_turns)
 
 
 def waits_for_host(request: Request) -> bool:
-    """Whether the problem is large and sparse, or prints. Unlike `footprint`, this is no trace."""
+    """Whether the problem is large and sparse, or prints. It is told without tracing anything."""
     patterns = [a.pattern for a in vars(request.problem).values() if isinstance(a, Coordinates)]
     patterns += filter(None, [getattr(request.linear_solver, "pattern", None)])
     large = any(sum(pattern.shape) > 2 * LARGEST_DENSIFIED for pattern in patterns)

@@ -117,9 +117,8 @@ class Judge:
         if k == 0:
             return self.system.confined(tidy)
         if box.cones is not None:
-            at_apex = (box.cones.pooled(jnp.abs(x)) <= negligible)[:k] & (
-                box.cones.pooled(box.weight) == 0
-            )
+            unweighted = box.cones.pooled(box.weight) == 0
+            at_apex = unweighted & (box.cones.pooled(jnp.abs(x)) <= negligible)[:k]
             return jnp.concatenate([jnp.where(at_apex, 0, x[:k]), tidy[k:]])
         below, above = x[:k] - box.lower, box.upper - x[:k]
         gap = positive_or(box.weight / jnp.abs(value[:k]), 0.0)  # A weight keeps x off its bound.

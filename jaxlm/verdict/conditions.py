@@ -9,6 +9,8 @@ from jaxlm.systems.cones import length
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
 
+# φ mixes all entries of a cone and its partner, so it cannot show an error below this many
+# roundings of them.
 _CONE_ROUNDINGS = 16
 
 
@@ -37,20 +39,23 @@ def rows_met(system: System, x: Array, value: Array, x_slack: Array, slack: Arra
     box, k = system.box, system.box.size
     if box.cones is not None:
         paired = _cones_met(box, x, value, x_slack, slack)
-        return jnp.concatenate([paired, jnp.abs(value[k:]) <= slack[k:]]) & jnp.isfinite(value)
-    low, high = x[:k] - x_slack[:k], x[:k] + x_slack[:k]
-    # The barrier falls as x rises, so its extremes are at the two ends.
-    large_enough = (high >= box.upper) | (value[:k] + slack[:k] >= box.barrier(high))
-    small_enough = (low <= box.lower) | (value[:k] - slack[:k] <= box.barrier(low))
-    paired = (high >= box.lower) & (low <= box.upper) & large_enough & small_enough
+    else:
+        paired = _pairs_met(box, x[:k], value[:k], x_slack[:k], slack[:k])
     return jnp.concatenate([paired, jnp.abs(value[k:]) <= slack[k:]]) & jnp.isfinite(value)
+
+
+def _pairs_met(box: Box, x: Array, value: Array, x_slack: Array, slack: Array) -> Array:
+    low, high = x - x_slack, x + x_slack
+    # The barrier falls as x rises, so its extremes are at the two ends.
+    large_enough = (high >= box.upper) | (value + slack >= box.barrier(high))
+    small_enough = (low <= box.lower) | (value - slack <= box.barrier(low))
+    return (high >= box.lower) & (low <= box.upper) & large_enough & small_enough
 
 
 def _cones_met(box: Box, x: Array, value: Array, x_slack: Array, slack: Array) -> Array:
     """In units of its slacks, a cone's φ is how far its x and G must move."""
     assert box.cones is not None
     pooled, k = box.cones.pooled, box.size
-    # φ mixes all entries of both sides, so it cannot show an error below a few roundings of them.
     floor, tiny = _CONE_ROUNDINGS * epsilon(x), jnp.finfo(x.dtype).tiny ** 0.4
     x_slack, slack = (
         pooled(jnp.maximum(allowed, floor * jnp.abs(side)) + tiny)[:k]

@@ -63,7 +63,7 @@ class RootJudge(Judge):
         return rarely(candidate.error <= default_tolerance(x) ** 0.5, examined, candidate)
 
     def _test(self, x: Array, value: Array, operator: Operator) -> tuple[Array, Array, Array]:
-        """Which rows are met, which have no unknown in them, and whether the gap is closed."""
+        """Which rows are met, which have no unknown in them, and whether the whole is right."""
         products = self.terms(operator, jnp.abs(x))
         terms = products + jnp.abs(value)
         slacks = self._slacks(x, terms, operator, FEW_ROUNDINGS)
@@ -112,10 +112,9 @@ class RootJudge(Judge):
         return (value == 0) & (now < epsilon(x) ** 0.75 * before) & outwards
 
     def _closes_gap(self, x: Array, value: Array, terms: Array) -> Array:
-        """Whether a convex program's duality gap is small beside the terms of its objective.
+        """Whether a measure of the whole is small: a program's duality gap, or FCLIB's for contact.
 
         Large multipliers can turn residuals that are each within tolerance into a wrong objective.
-        Contacts have a measure of the whole as well, and must meet that.
         """
         system, cones = self.system, self.system.box.cones
         if self.tol is None and cones is not None and cones.friction is not None:

@@ -15,6 +15,7 @@ from jaxlm.support.numerics import epsilon, norm, positive_or
 from jaxlm.support.parameters import count
 from jaxlm.support.pytree import replace, static
 
+# Norms are estimated from this many products. They only set scales, so a rough value will do.
 _PROBES = 8
 
 

@@ -82,18 +82,17 @@ class Damped:
     memory: Array | float = 0.0
 
     def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Memory:
-        one, metric = jnp.ones_like(point.norm), jnp.zeros_like(point.z)
-        unknown = jnp.inf * one
+        one, zeros = jnp.ones_like(point.norm), jnp.zeros_like(point.z)
         return _Memory(
-            _FIRST_DAMPING * one,
-            2 * one,
-            metric,
-            point.norm**2,
-            unknown,
-            unknown,
-            metric,
-            metric,
-            metric,
+            mu=_FIRST_DAMPING * one,
+            growth=2 * one,
+            metric=zeros,
+            reference=point.norm**2,
+            gradient=jnp.inf * one,
+            least_gradient=jnp.inf * one,
+            last_step=zeros,
+            slopes=zeros,
+            proposal=zeros,
         )
 
     def step(

@@ -41,10 +41,8 @@ class _Progress(NamedTuple):
 def fall_back(instance: Instance, best: JudgedPoint, tally: Tally) -> tuple[JudgedPoint, Tally]:
     """Work through the plan. The loop and each stepper are compiled once, whatever the options."""
     system, attempts, dtype = instance.system, plan(instance.system), instance.start.dtype
-    instance, kinds = (
-        replace(instance, guessed=True),
-        sorted({attempt.kind for attempt in attempts}),
-    )
+    instance = replace(instance, guessed=True)
+    kinds = sorted({attempt.kind for attempt in attempts})
     rows = [(attempt, patience_for(attempt.kind, system)) for attempt in attempts]
     table = jax.tree.map(lambda *column: jnp.array(column), *rows)
 
@@ -68,10 +66,9 @@ def fall_back(instance: Instance, best: JudgedPoint, tally: Tally) -> tuple[Judg
 
     end = lax.while_loop(unfinished, try_next, _Progress(jnp.int32(0), best, best.x, tally))
     # A function's root was reviewed after its attempt, and has no last resort.
-    reviewed_enough = system.matrix is None and not system.least_squares
-    return (
-        end.best if reviewed_enough else instance.reviewed(end.best, Effort.ALL_TRIED)
-    ), end.tally
+    if system.matrix is None and not system.least_squares:
+        return end.best, end.tally
+    return instance.reviewed(end.best, Effort.ALL_TRIED), end.tally
 
 
 def _stepper(kind: Kind, attempt: Attempt, instance: Instance) -> Stepper:
@@ -114,9 +111,7 @@ def _origin(instance: Instance, attempt: Attempt, progress: _Progress) -> Array:
     key = jax.random.fold_in(jax.random.key(0), progress.tried)
     noise, factor = jax.random.uniform(key, (2, system.size), start.dtype, -1, 1)
     if system.least_squares:  # A fit's start is the only hint of each parameter's magnitude.
-        random = start * jnp.exp(attempt.spread**0.5 * factor) + jnp.where(
-            start == 0, units * noise, 0
-        )
+        random = jnp.where(start == 0, units * noise, start * jnp.exp(attempt.spread**0.5 * factor))
     else:
         random = attempt.spread * units * noise
         box = system.domain or system.box
@@ -124,23 +119,19 @@ def _origin(instance: Instance, attempt: Attempt, progress: _Progress) -> Array:
     x = lax.select_n(jnp.int32(attempt.origin), start, progress.best.x, progress.last, random)
 
     fresh = (attempt.origin == Origin.START) | (attempt.origin == Origin.RANDOM)
-    margin = (
-        jnp.where(attempt.kind == Kind.INTERIOR, _PATH_MARGIN, _MARGIN) * units[: system.box.size]
-    )
-    x = jnp.where(fresh, system.box.clip(x, margin), x)
-    return (
-        x if system.domain is None else jnp.where(fresh, system.domain.clip(x, _MARGIN * units), x)
-    )
+    margin = jnp.where(attempt.kind == Kind.INTERIOR, _PATH_MARGIN, _MARGIN)
+    inside = system.box.clip(x, margin * units[: system.box.size])
+    if system.domain is not None:
+        inside = system.domain.clip(inside, _MARGIN * units)
+    return jnp.where(fresh, inside, x)
 
 
 def _into_box(box: Box, x: Array) -> Array:
     """The paired entries of a random vector, folded to lie within their bounds."""
+    x, lower, upper = x[: box.size], box.lower, box.upper
     if box.cones is not None:
-        return box.cones.projected(
-            jnp.where(box.cones.heads, jnp.abs(x[: box.size]), x[: box.size])
-        )
-    lower, upper = box.lower, box.upper
-    x, centre = x[: box.size], jnp.clip(0, lower, upper)
+        return box.cones.projected(jnp.where(box.cones.heads, jnp.abs(x), x))
+    centre = jnp.clip(0, lower, upper)
     inward = jnp.where(centre == lower, jnp.abs(x), jnp.where(centre == upper, -jnp.abs(x), x))
     return jnp.where(
         jnp.isfinite(upper - lower),

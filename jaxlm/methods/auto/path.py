@@ -23,10 +23,8 @@ _PATIENCE = Patience(steps=30, gain=0.9, limit=250)
 
 def follows_path_first(instance: Instance) -> bool:
     """A start that the user gave may be close, and is left to Newton's steps."""
-    system, sparse = (
-        instance.system,
-        isinstance(instance.start_operator, SparseMatrix | MarketBlocks),
-    )
+    system = instance.system
+    sparse = isinstance(instance.start_operator, SparseMatrix | MarketBlocks)
     return system.convex and instance.guessed and sparse and system.size > _LARGE
 
 

@@ -18,6 +18,7 @@ from jaxlm.support.pytree import is_float, is_traced
 
 # From this many unknowns on, and up to this share of nonzeros, sparse steps repay the detection.
 _LARGE, _SPARSE = 500, 0.05
+# The median of this many columns is not misled by one or two dense ones.
 _SAMPLED_COLUMNS = 5
 
 _promising: weakref.WeakKeyDictionary[Traced, bool] = weakref.WeakKeyDictionary()
