@@ -20,11 +20,12 @@ from jaxlm.derivatives.tangent import TANGENT, Linearised
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.running.batch import Batch, in_chunks
-from jaxlm.running.request import Request, started_from
+from jaxlm.running.request import Request, started_from, waits_for_host
 from jaxlm.running.schedule import run_many, run_one
 from jaxlm.running.stages import SOLVE, Outcome
 from jaxlm.solution import Solution
-from jaxlm.support.compiling import at_top_level, interruptible, jitted
+from jaxlm.support.compiling import at_top_level, jitted
+from jaxlm.support.interrupts import interruptible
 from jaxlm.support.pytree import cast, is_float, replace
 from jaxlm.systems.system import System
 from jaxlm.systems.units import Units
@@ -33,7 +34,6 @@ from jaxlm.systems.units import Units
 _Moving = tuple[Variables, Array | None]
 
 
-@interruptible()
 def differentiable_solve(batch: Batch | None, request: Request) -> Solution:
     """Solve one instance, or a batch."""
     return _outcome(batch, request).solution
@@ -47,7 +47,13 @@ def _outcome(batch: Batch | None, request: Request) -> Outcome:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(batch: Batch | None, request: Request) -> Outcome:
-    return run_one(SOLVE, request) if batch is None else run_many(SOLVE, request, batch)
+    def run() -> Outcome:
+        return run_one(SOLVE, request) if batch is None else run_many(SOLVE, request, batch)
+
+    if not (at_top_level() and waits_for_host(request)):
+        return run()
+    with interruptible():
+        return jax.block_until_ready(run())
 
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)

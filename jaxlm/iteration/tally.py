@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlm.iteration.instance import Instance
 from jaxlm.solution import Stats
+from jaxlm.support.interrupts import stop_if_interrupted
 from jaxlm.support.numerics import largest, rarely
 from jaxlm.verdict.base import far_factor
 from jaxlm.verdict.proofs import Proof
@@ -68,6 +69,7 @@ class Tally(NamedTuple):
 
 
 def _print_step(kind: str, step: Array, figures: dict[str, Array]) -> None:
+    stop_if_interrupted()
     cells = (f"{name} {float(figure):.3e}" for name, figure in figures.items())
     print(f"step {int(step):4}  {kind}", *cells, sep="  ", flush=True)
 

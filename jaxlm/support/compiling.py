@@ -31,17 +31,6 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def interruptible() -> Iterator[None]:
-    """Ctrl-C inside a callback comes out of XLA as some other error. This turns it back."""
-    try:
-        yield
-    except (ValueError, jax.errors.JaxRuntimeError) as error:
-        if "KeyboardInterrupt" in str(error):
-            raise KeyboardInterrupt from None
-        raise
-
-
 class Jitted:
     """A jitted function that is traced under `own_settings`."""
 

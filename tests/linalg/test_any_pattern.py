@@ -173,7 +173,8 @@ except KeyboardInterrupt:
 def test_a_long_solve_stops_on_ctrl_c():
     command = sys.executable, "-c", ENDLESS
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        assert process.stdout.readline().startswith("step")
+        for _ in range(2):  # By now XLA may have moved the work to threads of its own.
+            assert process.stdout.readline().startswith("step")
         time.sleep(0.02)
         process.send_signal(signal.SIGINT)
         *steps, last = process.communicate(timeout=100)[0].splitlines()

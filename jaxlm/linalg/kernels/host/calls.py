@@ -18,6 +18,7 @@ from jax.interpreters import batching, mlir
 from jaxlm.linalg.kernels import Solve
 from jaxlm.linalg.kernels.host.factors import Factoriser, Structure
 from jaxlm.support.compiling import own_settings
+from jaxlm.support.interrupts import stop_if_interrupted
 
 # A solve, its fallbacks and its derivative use up to this many structures in turn.
 _STRUCTURES_KEPT = 3
@@ -55,6 +56,7 @@ _kept: list[Factoriser] = []  # From the least recently used.
 
 
 def _solve(structure: Structure, transpose: bool, *arrays: Array) -> np.ndarray:
+    stop_if_interrupted()
     *given, rhs = map(np.asarray, arrays)
     return _worker.submit(_solve_here, structure, transpose, given, rhs).result()
 
