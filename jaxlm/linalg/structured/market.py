@@ -108,7 +108,8 @@ class MarketBlocks(Blocks):
             rough = solve(rhs)
             return rough + solve(rhs - jacobian.mv(rough))
 
-        return solve if quick else refined
+        # The elimination cancels about half of the digits, which float32 cannot spare.
+        return solve if quick and U.dtype == jnp.float64 else refined
 
 
 def _joined(*parts: Array) -> Array:
