@@ -5,7 +5,7 @@ KERNEL_SOURCES = $(wildcard jaxlm/linalg/kernels/native/*.cc jaxlm/linalg/kernel
 # Each test process gets a core, so BLAS threads would only be in the way.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test test-pure test-sanitized test-slow test-versions lint docs bench robustness
+.PHONY: demo test test-pure test-sanitized test-slow test-versions lint docs pictures bench robustness
 
 demo: $(VENV)/with-plot
 	$(BIN)/python examples/quickstart.py
@@ -15,7 +15,8 @@ test: $(VENV)/with-test
 
 # The tests of what the compiled kernels take over, run without them.
 test-pure: $(VENV)/with-test
-	JAXLM_KERNELS=0 $(PYTEST) tests/linalg tests/methods/test_active_set.py tests/running tests/derivatives/test_derivatives.py
+	JAXLM_KERNELS=0 $(PYTEST) jaxlm tests/linalg/test_steps.py \
+	  tests/methods/test_active_set.py tests/derivatives/test_derivatives.py
 
 # Python was not built with AddressSanitizer, so its runtime is preloaded, and leaks are not counted.
 test-sanitized: $(VENV)/with-dev
@@ -43,6 +44,11 @@ lint: $(VENV)/with-dev
 
 docs: $(VENV)/with-dev
 	$(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/with-examples
+	for name in $(basename $(notdir $(wildcard docs/pictures/*.png))); do \
+	  $(BIN)/python examples/$$name.py && cp figures/$$name.png docs/pictures || exit 1; \
+	done
 
 bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/speed.py

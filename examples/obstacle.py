@@ -31,7 +31,7 @@ assert np.abs(force(u, *problem.args)[~touching]).max() < 1e-6
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 colours = left.pcolormesh(x, y, u, cmap="RdBu_r", vmin=-0.22, vmax=0.22)
 left.contour(x, y, touching, levels=[0.5], colors="black", linewidths=1)
-plt.colorbar(colours, label="height")
+plt.colorbar(colours)
 left.set(aspect="equal", xlabel="x", ylabel="y", title="Height, with contact outlined")
 right.plot(y[:, 0], ceiling[:, 0], "--", color="grey", label="ceiling and floor")
 right.plot(y[:, 0], floor[:, 0], "--", color="grey")

@@ -20,7 +20,8 @@ def files(*patterns, skip=()):
 
 
 def python(*arguments, cwd):
-    environment = os.environ | {"JAXLM_QUICK": "1"}
+    # Nearly all of the time goes on compiling, and none of it is measured.
+    environment = os.environ | {"JAXLM_QUICK": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     result = subprocess.run(
         [sys.executable, *arguments], cwd=cwd, env=environment, text=True, capture_output=True
     )
@@ -28,8 +29,11 @@ def python(*arguments, cwd):
     return result.stdout
 
 
+# The gallery's blocks have a title. They include the examples, which run on their own below.
 PAGES = [
-    p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in p.read_text()
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python\n" in page.read_text()
 ]
 
 

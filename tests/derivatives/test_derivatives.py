@@ -198,6 +198,7 @@ def test_smoothed_gradient_of_an_mcp():
     assert jax.value_and_grad(x)(2.0) == pytest.approx((1, float(slope)))
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_step_limit():
     def working_bytes(max_steps):
         gradient = jax.grad(lambda q: solve(jaxlm.LCP(M, q), max_steps=max_steps).x.sum())
@@ -206,6 +207,7 @@ def test_memory_does_not_grow_with_the_step_limit():
     assert working_bytes(10) == working_bytes(10_000)
 
 
+@pytest.mark.slow
 def test_three_layers_train_under_jit_vmap_grad():
     rng, n = np.random.default_rng(0), 24
     matrix, xs = (

@@ -55,6 +55,7 @@ def test_obstacle_problem_with_both_bounds(solver):
     assert np.isclose(u, -0.3).any() and np.isclose(u, 0.4).any()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_large_sparse_matrices_are_never_made_dense():
     n = 50_000  # Dense, this would take 20 GB.

@@ -107,6 +107,7 @@ def test_murty_and_fathi():
     np.testing.assert_allclose(jaxlm.solve_batch(problems).x, np.eye(128)[[-1, 0]], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_bimatrix_games():
     losses = np.random.default_rng(0).uniform(1, 10, (40, 10, 10))
     losses[:, :5, :5] = losses[:, 5:, 5:] = 0
@@ -255,6 +256,7 @@ def test_a_huge_iterate_earns_no_allowance_for_rounding():
     assert not jaxlm.solve(jaxlm.LCP([[1, -1], [-1, 1]], [-1, -1]), [1e17, 1e17]).success
 
 
+@pytest.mark.slow
 def test_fallbacks_run_under_jit_in_float32():
     problem = jaxlm.NCP(lambda x: (x - 1) ** 2 - 1.01)
     sol = jax.jit(lambda x0: jaxlm.solve(problem, x0))(np.zeros(1, np.float32))

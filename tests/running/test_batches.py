@@ -48,7 +48,7 @@ def test_every_random_wlcp_without_y_is_solved(n, count):
     assert wlcp_violation(problems, sol).max() <= 1.001e-8
 
 
-@pytest.mark.parametrize(("n", "count"), [*SIZES, (150, 4)])
+@pytest.mark.parametrize(("n", "count"), [*SIZES, *slow_except([(150, 4)])])
 @pytest.mark.usefixtures("optimised")
 def test_every_random_centering_qp_is_solved(n, count):
     problems = all_weights(count, n, generator=testproblems.random_centering_qp)
@@ -112,6 +112,7 @@ def test_any_length_in_any_chunks(chunk_size):
     np.testing.assert_allclose(sol.x, known.x, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_working_memory_follows_the_chunk():
     def working_bytes(count):
         shapes = [(count, 60, 40), (count, 60, 40), (count, 60, 20), (count, 60), (count, 40)]
@@ -179,6 +180,7 @@ def test_how_function_problems_are_batched():
         roots((squares, np.ones(5)), 1.0)
 
 
+@pytest.mark.slow
 def test_only_hard_instances_pay_for_fallbacks():
     problem, starts = jaxlm.Equations(lambda x: x**2 - 2 * x), np.array([3.0, 1.0, -1.0] * 10)
     quick, full = (jaxlm.solve_batch(problem, starts, method=m) for m in (FAST, None))

@@ -123,9 +123,7 @@ def results(kind, dtype):
 CASES = [(kind, dtype) for kind in RESTATED for dtype in (np.float64, np.float32)]
 
 
-@pytest.mark.parametrize(
-    ("kind", "dtype"), slow_except(CASES, ("QP", np.float64), ("LCP", np.float32))
-)
+@pytest.mark.parametrize(("kind", "dtype"), slow_except(CASES, ("LCP", np.float32)))
 @settings(max_examples=200)
 @given(st.integers(0, 2**31))
 def test_random_units_change_nothing(kind, dtype, seed):

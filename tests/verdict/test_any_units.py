@@ -175,9 +175,11 @@ def test_tiny_rows_that_contradict_each_other_have_no_root_far_out():
 @pytest.mark.slow
 def test_a_solution_that_decays_through_a_hundred_decades():
     M, q = 4 * np.eye(200) - np.eye(200, k=1) - np.eye(200, k=-1), -np.eye(200)[0]
-    sol = jaxlm.solve(jaxlm.LCP(M, q)).raise_for_status()
-    assert sol.steps < 10
-    np.testing.assert_allclose(sol.x, np.linalg.solve(M, -q), atol=1e-8)
+    # Active-set steps gain one row of the tail each. `Dense` goes straight to Newton's steps.
+    for linear_solver, most_steps in (None, 30), (jaxlm.Dense(), 10):
+        sol = jaxlm.solve(jaxlm.LCP(M, q), linear_solver=linear_solver).raise_for_status()
+        assert sol.steps < most_steps
+        np.testing.assert_allclose(sol.x, np.linalg.solve(M, -q), atol=1e-8)
 
 
 def test_trade_in_millions_of_tonnes():
