@@ -27,6 +27,9 @@ from jaxlm.verdict.conditions import meets_contact_measure, rows_met, violation
 
 # ε to this power, 1e-6 in float64, is the most that is excused, as a share of the data's size.
 _CEILING_POWER = 0.375
+# A program's multipliers can be huge for no reason, if its constraints are redundant. It is excused
+# only ε to this power while other attempts may still find smaller ones.
+_EARLY_CEILING_POWER = 0.5
 
 
 class RootJudge(Judge):
@@ -66,12 +69,12 @@ class RootJudge(Judge):
         """Which rows are met, which have no unknown in them, and whether the whole is right."""
         products = self.terms(operator, jnp.abs(x))
         terms = products + jnp.abs(value)
-        slacks = self._slacks(x, terms, operator, FEW_ROUNDINGS)
+        slacks = self._slacks(x, terms, self._ceiling(operator, Effort.MORE_TO_TRY), FEW_ROUNDINGS)
         met = rows_met(self.system, x, value, *slacks) & ~self._faded(x, value, operator)
         return met, products == 0, self._closes_gap(x, value, terms)
 
     def _slacks(
-        self, x: Array, terms: Array, operator: Operator, roundings: int
+        self, x: Array, terms: Array, ceiling: Array, roundings: int
     ) -> tuple[Array, Array]:
         """How far each unknown and each row may be from exact."""
         system, units = self.system, self.units
@@ -91,9 +94,9 @@ class RootJudge(Judge):
         if system.convex:  # Modelling tools leave constraints such as 0 ≤ −1e-17.
             noise = roundings * epsilon(x) * units.unknowns
             x_slack = jnp.where(sizes <= noise, noise, x_slack)
-        return x_slack, jnp.minimum(slack(terms), self._ceiling(operator))
+        return x_slack, jnp.minimum(slack(terms), ceiling)
 
-    def _ceiling(self, operator: Operator) -> Array:
+    def _ceiling(self, operator: Operator, effort: Effort) -> Array:
         """The most that a row is ever excused: a small part of the size that the data give it.
 
         Without it, iterates that run off to infinity would hide any residual in their rounding.
@@ -101,7 +104,9 @@ class RootJudge(Judge):
         sizes = self.terms(operator, self.start_sizes)
         constants = positive_or(jnp.abs(self.start_value), 0.0)
         growth = jnp.maximum(largest(positive_or(constants / sizes, 0.0)), 1)
-        return epsilon(sizes) ** _CEILING_POWER * jnp.maximum(sizes * growth, constants)
+        early = self.system.convex and effort == Effort.MORE_TO_TRY
+        power = _EARLY_CEILING_POWER if early else _CEILING_POWER
+        return epsilon(sizes) ** power * jnp.maximum(sizes * growth, constants)
 
     def _faded(self, x: Array, value: Array, operator: Operator) -> Array:
         """The rows that have gone flat on the way out, and may be zero only by underflow."""
@@ -134,8 +139,8 @@ class RootJudge(Judge):
 
     def reviewed(self, candidate: JudgedPoint, operator: Operator, effort: Effort) -> Array:
         system, x, value = self.system, candidate.x, candidate.value
-        terms, ceiling = self.terms(operator, jnp.abs(x)), self._ceiling(operator)
-        x_slack, slack = self._slacks(x, terms + jnp.abs(value), operator, MANY_ROUNDINGS)
+        terms, ceiling = self.terms(operator, jnp.abs(x)), self._ceiling(operator, effort)
+        x_slack, slack = self._slacks(x, terms + jnp.abs(value), ceiling, MANY_ROUNDINGS)
         # A linear solve spreads its errors over all unknowns, so the tiny rows in the tail of a
         # decaying solution are only exact beside the largest row.
         sizes = self.terms(operator, self.units.unknowns)

@@ -17,7 +17,8 @@ from jaxlm.verdict.base import JudgedPoint
 # Newton's steps are the quicker up to this many unknowns.
 _LARGE = 300
 # A path that begins far out takes a few more steps, but one that begins too close creeps.
-_USUAL = Interior(spread=100.0)
+# The limit on the relief stops the multipliers of redundant rows from drifting without end.
+_USUAL = Interior(spread=100.0, relief=1e4)
 _PATIENCE = Patience(steps=30, gain=0.9, limit=250)
 
 
