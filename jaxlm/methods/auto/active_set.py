@@ -7,8 +7,10 @@ dependent rows. A careful step moves only until the first multiplier reaches zer
 one. That lowers the dual objective of a convex program, so careful steps cannot cycle.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,6 +18,7 @@ from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.tally import Tally
 from jaxlm.linalg.kernels.dense import solve_principal
 from jaxlm.support.numerics import epsilon, largest, norm, rarely
+from jaxlm.support.pytree import select
 from jaxlm.systems.dual import Dual
 from jaxlm.verdict.base import default_tolerance, far_factor
 
@@ -115,17 +118,24 @@ def _correction(dual: Dual, a: Array, b: Array) -> Array:
 
 def _first_guess(instance: Instance, dual: Dual) -> tuple[Array, Array, Array | bool]:
     """a and b to begin with, and whether any step is needed."""
-    a, b = jnp.zeros_like(dual.offset), dual.offset
-    needed: Array | bool = True
-    if not instance.guessed:
-        # The start is used unless it is worse than none, as a set of a shifted horizon can be.
-        warm = dual.multipliers(instance.start)
-        warm = jnp.where(jnp.isfinite(jnp.where(warm > 0, dual.lower, dual.upper)), warm, 0)
-        there = warm @ dual.transposed + dual.offset
-        errors = norm(_correction(dual, warm, there)), norm(_correction(dual, a, b))
-        a, b = (jnp.where(errors[0] < errors[1], *pair) for pair in ((warm, a), (there, b)))
-        # A start that may be a solution already is left for the verdict.
-        needed = ~(errors[0] <= default_tolerance(a) * errors[1]) | (errors[1] == 0)
+    zeros = jnp.zeros_like(dual.offset)
+    if instance.guessed:
+        return *_relaxed(dual, zeros, dual.offset), True
+    warm = dual.multipliers(instance.start)
+    warm = jnp.where(jnp.isfinite(jnp.where(warm > 0, dual.lower, dual.upper)), warm, 0)
+    a, b = jnp.stack([warm, zeros]), jnp.stack([warm @ dual.transposed, zeros]) + dual.offset
+    errors = jax.vmap(lambda a, b: norm(_correction(dual, a, b)))
+    # A start that may be a solution already is left for the verdict.
+    given, cold = errors(a, b)
+    needed = ~(given <= default_tolerance(a) * cold) | (cold == 0)
+    # The start is used unless it leads to a worse guess than none, as a stale set can.
+    a, b = jax.vmap(functools.partial(_relaxed, dual))(a, b)
+    given, cold = errors(a, b)
+    return *select(given < cold, (a[0], b[0]), (a[1], b[1])), needed
+
+
+def _relaxed(dual: Dual, a: Array, b: Array) -> tuple[Array, Array]:
+    """Put the worst row right by its own multiplier, several times over."""
 
     def relax(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         a, b = state
@@ -134,5 +144,4 @@ def _first_guess(instance: Instance, dual: Dual) -> tuple[Array, Array, Array | 
         change = (best - a)[worst]
         return jnp.where(jnp.arange(a.size) == worst, best, a), b + change * dual.transposed[worst]
 
-    a, b = lax.fori_loop(0, _RELAXATIONS, relax, (a, b))
-    return a, b, needed
+    return lax.fori_loop(0, _RELAXATIONS, relax, (a, b))
