@@ -46,6 +46,8 @@ class Stages:
         self.first, self.second = Jitted(first), Jitted(second)
         self.footprint, self.prelude, self.waits_for_host = footprint, prelude, waits_for_host
         self.shortcut = shortcut and Jitted(shortcut)
+        # The kinds of input for which `first` had to be compiled. The shortcut saves them nothing.
+        self.declined: set[int] = set()
 
 
 def run_one(stages: Stages, inputs: Any, chunk_size: int | None = None) -> Any:
@@ -54,15 +56,20 @@ def run_one(stages: Stages, inputs: Any, chunk_size: int | None = None) -> Any:
     if stages.waits_for_host(inputs):
         result, pending = stages.first.unoptimised(inputs)
         return stages.second.unoptimised(inputs, result) if np.asarray(pending) else result
-    result, pending = _first_results(stages, lambda stage: stage.top_level(inputs))
+    result, pending = _first_results(stages, inputs, lambda stage: stage.top_level(inputs))
     return stages.second(inputs, result) if np.asarray(pending) else result
 
 
-def _first_results(stages: Stages, run: Callable[[Jitted], Any]) -> tuple[Any, Array]:
-    if stages.shortcut is not None and at_top_level():
+def _first_results(stages: Stages, inputs: Any, run: Callable[[Jitted], Any]) -> tuple[Any, Array]:
+    def kind() -> int:
+        leaves, structure = jax.tree.flatten(inputs)
+        return hash((structure, *(getattr(leaf, "shape", ()) for leaf in leaves)))
+
+    if stages.shortcut and at_top_level() and not (stages.declined and kind() in stages.declined):
         result, pending, declined = run(stages.shortcut)
         if not (np.asarray(pending).any() and np.asarray(declined).any()):
             return result, pending
+        stages.declined.add(kind())
     return run(stages.first)
 
 
@@ -110,7 +117,7 @@ def is_accelerated(inputs: Any) -> bool | None:
 def _run_stages(stages: Stages, inputs: Any, batch: Batch) -> Any:
     prepared, alone = stages.prelude(inputs, batch), stages.waits_for_host(inputs)
     result, pending = _first_results(
-        stages, lambda stage: on_all_cores(stage, stages.footprint, *prepared, alone)
+        stages, inputs, lambda stage: on_all_cores(stage, stages.footprint, *prepared, alone)
     )
     if not at_top_level() or np.any(np.asarray(pending)):
         return _second_stage(stages, batch, inputs, result, pending)
