@@ -74,7 +74,9 @@ class Program(NamedTuple):
             return unknowns(x, a[:m], b[:m])
 
         usable &= jnp.all(self.w == 0)
-        return Dual(H, -(moves @ self.q), lower, upper, usable, multipliers, from_dual)
+        return Dual(
+            H, -(moves @ self.q), lower, upper, usable, multipliers, from_dual, growth.max()
+        )
 
     def own_units(self) -> tuple[Units, Array]:
         units = self._units(

@@ -23,6 +23,7 @@ class Dual(NamedTuple):
         usable: Whether the problem has this form, with an H that could be positive semidefinite.
         multipliers: a from the system's unknowns.
         unknowns: The system's unknowns from a and b.
+        conditioning: A lower bound on the condition number of the matrix that H inverts.
     """
 
     transposed: Array
@@ -32,6 +33,7 @@ class Dual(NamedTuple):
     usable: Array
     multipliers: Callable[[Array], Array]
     unknowns: Callable[[Array, Array], Array]
+    conditioning: Array | float = 1.0
 
     def with_unit_diagonal(self) -> "Dual":
         """The same problem with each pair rescaled, so that a and b are in one unit."""
@@ -51,4 +53,5 @@ class Dual(NamedTuple):
             self.usable,
             lambda x: self.multipliers(x) * size,
             unknowns,
+            self.conditioning,
         )

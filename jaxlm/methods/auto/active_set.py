@@ -32,6 +32,9 @@ _PATIENCE = 5
 # Near the vertex of a linear program, Newton's method is quicker than careful steps. It takes over
 # if more rows than the first number are still wrong then, or after the second number of steps.
 _FEW_WRONG, _MOST_STEPS = 20, 60
+# A program whose P is this ill conditioned is nearly linear. It goes to Newton's method at once if
+# the first guess leaves this many rows off by this share of the worst.
+_NEARLY_LINEAR, _MANY_WRONG, _CLEARLY_WRONG = 1e3, 50, 1e-3
 # ε to these powers: the shift that makes dependent rows solvable, and a relative rounding error.
 _SHIFT_POWER, _NOISE_POWER = 0.85, 0.8
 
@@ -92,8 +95,10 @@ def active_set_start(instance: Instance, dual: Dual, tally: Tally) -> tuple[Arra
             settled=(wrong == 0) & (level <= far_factor(a) ** 2 * size),
         )
 
-    going = dual.usable & needed & (limit > 0)
-    tally = tally.begun_at(norm(_correction(dual, a, b)), going)
+    correction = _correction(dual, a, b)
+    far_off = jnp.sum(jnp.abs(correction) > _CLEARLY_WRONG * size) > _MANY_WRONG
+    going = dual.usable & needed & (limit > 0) & ~(far_off & (dual.conditioning > _NEARLY_LINEAR))
+    tally = tally.begun_at(norm(correction), going)
     side = jnp.where(equation, 1, jnp.sign(a))
     start = _State(a, b, side, jnp.int32(a.size + 1), jnp.int32(0), tally, going, jnp.array(False))
     end = lax.while_loop(lambda state: state.going, step, start)
