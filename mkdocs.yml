@@ -5,6 +5,8 @@ theme:
 markdown_extensions:
   - tables
   - pymdownx.superfences
+  - pymdownx.snippets:
+      check_paths: true
 plugins:
   - search
   - mkdocstrings:
@@ -23,14 +25,24 @@ plugins:
             heading_level: 3
 nav:
   - index.md
-  - problems.md
-  - batches.md
-  - derivatives.md
-  - large.md
-  - accuracy.md
-  - migrating.md
-  - methods.md
-  - performance.md
-  - api.md
-  - how-it-works.md
-  - contributing.md
+  - Your problem:
+      - fits.md
+      - programs.md
+      - equilibria.md
+      - contact.md
+      - gallery.md
+  - Using jaxlm:
+      - problems.md
+      - batches.md
+      - derivatives.md
+      - large.md
+      - accuracy.md
+      - failures.md
+      - migrating.md
+      - upgrading.md
+  - Reference:
+      - performance.md
+      - methods.md
+      - api.md
+      - how-it-works.md
+      - contributing.md
