@@ -103,16 +103,20 @@ def active_set_start(instance: Instance, dual: Dual, tally: Tally) -> tuple[Arra
     start = _State(a, b, side, jnp.int32(a.size + 1), jnp.int32(0), tally, going, jnp.array(False))
     end = lax.while_loop(lambda state: state.going, step, start)
 
+    huge = largest(end.a) > far_factor(a) * size
+
+    def purify(_: Array, ray: Array) -> Array:
+        ray, _ = solve_principal(dual.transposed, (end.side != 0) & huge, ray, eps**_SHIFT_POWER)
+        return ray * (largest(end.a) / largest(ray))
+
     def examine(tally: Tally) -> Tally:
         """If dependent rows contradict each other, only the shift keeps their multipliers finite.
 
-        Solving with those once more leaves nothing but their ray.
+        Solving with those multipliers twice more leaves nothing but their ray.
         """
-        ray, _ = solve_principal(dual.transposed, end.side != 0, end.a, eps**_SHIFT_POWER)
-        ray *= largest(end.a) / largest(ray)
-        return tally.examined(instance, dual.unknowns(ray, end.b))
+        return tally.examined(instance, dual.unknowns(lax.fori_loop(0, 2, purify, end.a), end.b))
 
-    tally = rarely(largest(end.a) > far_factor(a) * size, examine, end.tally)
+    tally = rarely(huge, examine, end.tally)
     return jnp.where(end.settled, dual.unknowns(end.a, end.b), instance.start), tally
 
 
