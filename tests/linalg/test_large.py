@@ -41,6 +41,7 @@ def test_luksan_problems_at_ten_thousand(name):
     assert np.abs(np.minimum(x, problem.fn(x))).max() <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_obstacle_problem_with_both_bounds(solver):
     n = 50
@@ -108,6 +109,7 @@ class TestAgainstDense:
         with pytest.raises(ValueError, match=r"pattern must have.*\(30, 30\)"):
             jaxlm.solve(problem, np.ones(30), linear_solver=jaxlm.Sparse(tridiagonal(5)))
 
+    @pytest.mark.slow
     def test_gradient_in_the_entries_of_a_sparse_matrix(self):
         matrix = BCOO.from_scipy_sparse(tridiagonal(30))
 
@@ -120,6 +122,7 @@ class TestAgainstDense:
         expected = jax.grad(loss)(matrix.todense(), None)[tuple(matrix.indices.T)]
         np.testing.assert_allclose(found, expected, atol=1e-7)
 
+    @pytest.mark.slow
     def test_an_unconverged_inner_solve_is_not_passed_off_as_a_derivative(self):
         matrix = tridiagonal(30).toarray()
         inverse = np.linalg.inv(matrix)

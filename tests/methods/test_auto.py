@@ -172,6 +172,7 @@ def test_row_scale_does_not_change_x():
     np.testing.assert_allclose(jaxlm.solve_batch(fit, 3.0).raise_for_status().x, 1, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [1e-10, 1, 1e10])
 def test_scale_of_a_quadratic_program_does_not_change_x(cost):
     p, known = instance(
@@ -264,6 +265,7 @@ def test_fallbacks_run_under_jit_in_float32():
     assert sol.x[0] == pytest.approx(1 + 1.01**0.5, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_two_sided_constraints_need_no_fallback(dtype):
     rng, rows = np.random.default_rng(0), np.vstack([np.ones(3), np.eye(3)])

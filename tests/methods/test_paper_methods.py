@@ -115,6 +115,7 @@ def test_shamanskii_reproduces_the_rosenbrock_entry():
     assert sol.history.norm[2] == pytest.approx(6.06e-6, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_parameter_sweep_is_one_vmap():
     problem, known = testproblems.random_wlcp(jax.random.key(0), 8)
 

@@ -48,7 +48,8 @@ def test_every_random_wlcp_without_y_is_solved(n, count):
     assert wlcp_violation(problems, sol).max() <= 1.001e-8
 
 
-@pytest.mark.parametrize(("n", "count"), [*SIZES, *slow_except([(150, 4)])])
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "count"), [*SIZES, (150, 4)])
 @pytest.mark.usefixtures("optimised")
 def test_every_random_centering_qp_is_solved(n, count):
     problems = all_weights(count, n, generator=testproblems.random_centering_qp)
@@ -58,7 +59,11 @@ def test_every_random_centering_qp_is_solved(n, count):
     assert wlcp_violation(problems.to_wlcp(), sol).max() <= 1.001e-8
 
 
-@pytest.mark.parametrize("run", [jaxlm.solve_batch, jax.vmap(jaxlm.solve)], ids=["batch", "vmap"])
+@pytest.mark.parametrize(
+    "run",
+    slow_except([jaxlm.solve_batch, jax.vmap(jaxlm.solve)], jaxlm.solve_batch),
+    ids=["batch", "vmap"],
+)
 def test_a_bad_instance_fails_alone(run):
     problems, known = wlcp_batch(1000, 12)
     P, w = problems.P.at[500, 3, 2].set(np.nan), problems.w.at[7, 0].set(-1)
@@ -147,6 +152,7 @@ def test_host_arrays_are_fed_in_slabs_with_progress(monkeypatch, capsys):
     assert "50/50" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_warm_starts():
     problems, known = wlcp_batch(20, 6)
     cold = jaxlm.solve_batch(problems)
