@@ -49,6 +49,12 @@ def test_examples(path, tmp_path):
     assert (tmp_path / "figures" / f"{path.stem}.png").exists()
 
 
+def test_the_gallery_includes_the_example_of_each_picture():
+    included = re.findall(r'^--8<-- "(.*)"$', (ROOT / "docs/gallery.md").read_text(), re.MULTILINE)
+    pictures = ROOT.glob("docs/pictures/*.png")
+    assert sorted(included) == sorted(f"examples/{picture.stem}.py" for picture in pictures)
+
+
 def test_quickstart(tmp_path):
     assert "100.0% of 4096" in python(ROOT / "examples" / "quickstart.py", cwd=tmp_path)
 
