@@ -21,7 +21,8 @@ def main():
         markets = jaxlm.FisherMarket(utilities, budgets, supply)
         return jaxlm.solve_batch(markets, method=jaxlm.Auto(fallbacks=False)).prices
 
-    observed = prices(TRUE)
+    markets = jaxlm.solve_batch(jaxlm.FisherMarket(TRUE, budgets, supply))
+    observed = markets.raise_for_status().prices
 
     def loss(logits):
         """Prices cannot reveal the scale of a buyer's utilities, so each row sums to 1."""
