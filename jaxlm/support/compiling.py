@@ -21,9 +21,11 @@ def at_top_level() -> bool:
 def own_settings() -> Iterator[None]:
     """The settings that jaxlm's own arithmetic is written for, whatever the caller's are.
 
-    Products are in true float32, where NVIDIA cards would use TF32.
+    Products are in true float32, where NVIDIA cards would use TF32. The mesh is restated because
+    JAX caches traces by their settings, and counts "no mesh" and "an empty mesh" as different.
     """
     with (
+        jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()),
         jax.default_matmul_precision("highest"),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
