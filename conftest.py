@@ -1,5 +1,6 @@
 """Settings for the tests and the docstring examples."""
 
+import gc
 import os
 
 import jax
@@ -17,6 +18,9 @@ jax.config.update("jax_disable_most_optimizations", True)
 # The strictest settings that a user's program may have.
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of short-lived objects, and frequent collections would scan them all.
+gc.freeze()
+gc.set_threshold(100_000)
 settings.register_profile(
     "seeded",
     derandomize=True,
