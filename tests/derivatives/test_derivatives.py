@@ -198,6 +198,21 @@ def test_smoothed_gradient_of_an_mcp():
     assert jax.value_and_grad(x)(2.0) == pytest.approx((1, float(slope)))
 
 
+def test_a_jitted_gradient_traces_the_iteration_once():
+    traces = []
+
+    class Counted(jaxlm.Auto):
+        def run(self, *arguments):
+            traces.append(self)
+            return super().run(*arguments)
+
+    def loss(qs):
+        return solve_batch(jaxlm.LCP(M, qs, w), method=Counted(fallbacks=False)).x.sum()
+
+    jax.jit(jax.grad(loss)).lower(QS)
+    assert len(traces) == 1
+
+
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_step_limit():
     def working_bytes(max_steps):
