@@ -43,20 +43,21 @@ def fall_back(instance: Instance, best: JudgedPoint, tally: Tally) -> tuple[Judg
     system, attempts, dtype = instance.system, plan(instance.system), instance.start.dtype
     instance = replace(instance, guessed=True)
     kinds = sorted({attempt.kind for attempt in attempts})
-    rows = [(attempt, patience_for(attempt.kind, system)) for attempt in attempts]
+    restarts = any(attempt.origin == Origin.RANDOM for attempt in attempts)
+    rows = [(each, patience_for(each.kind, system), kinds.index(each.kind)) for each in attempts]
     table = jax.tree.map(lambda *column: jnp.array(column), *rows)
 
     def try_next(progress: _Progress) -> _Progress:
-        attempt, patience = cast(jax.tree.map(lambda column: column[progress.tried], table), dtype)
-        x = _origin(instance, attempt, progress)
+        row = jax.tree.map(lambda column: column[progress.tried], table)
+        attempt, patience, chosen = cast(row, dtype)
+        x = _origin(instance, attempt, progress, restarts)
         value, operator = system.fn(x), instance.linearize(x)
         units = instance.units
         if system.matrix is None and not system.least_squares:
             units = units.with_unit_rows(operator, positive_or(jnp.abs(value), units.rows))
         units = select(attempt.local, units_at(system, x, value, operator), units)
         equations = Reformulated(system, FischerBurmeister(), units)
-        steppers = [_stepper(kind, attempt, instance) for kind in kinds]
-        stepper = Fallback(steppers, jnp.searchsorted(jnp.array(kinds), attempt.kind))
+        stepper = Fallback([_stepper(kind, attempt, instance) for kind in kinds], chosen)
         new, last, tally = iterate(stepper, equations, instance, x, progress.tally, patience)
         return _Progress(progress.tried + 1, _better(instance, progress, new), last, tally)
 
@@ -106,16 +107,10 @@ class Fallback(NamedTuple):
         return lax.switch(self.chosen, [partial(branch, i) for i in range(len(self.steppers))])
 
 
-def _origin(instance: Instance, attempt: Attempt, progress: _Progress) -> Array:
+def _origin(instance: Instance, attempt: Attempt, progress: _Progress, restarts: bool) -> Array:
     system, start, units = instance.system, instance.start, instance.units.unknowns
-    key = jax.random.fold_in(jax.random.key(0), progress.tried)
-    noise, factor = jax.random.uniform(key, (2, system.size), start.dtype, -1, 1)
-    if system.least_squares:  # A fit's start is the only hint of each parameter's magnitude.
-        random = jnp.where(start == 0, units * noise, start * jnp.exp(attempt.spread**0.5 * factor))
-    else:
-        random = attempt.spread * units * noise
-        box = system.domain or system.box
-        random = random.at[: box.size].set(_into_box(box, random))
+    # The generator is slow to compile, so a plan without random restarts leaves it out.
+    random = _random_point(instance, attempt.spread, progress.tried) if restarts else start
     x = lax.select_n(jnp.int32(attempt.origin), start, progress.best.x, progress.last, random)
 
     fresh = (attempt.origin == Origin.START) | (attempt.origin == Origin.RANDOM)
@@ -124,6 +119,16 @@ def _origin(instance: Instance, attempt: Attempt, progress: _Progress) -> Array:
     if system.domain is not None:
         inside = system.domain.clip(inside, _MARGIN * units)
     return jnp.where(fresh, inside, x)
+
+
+def _random_point(instance: Instance, spread: float, seed: Array) -> Array:
+    system, start, units = instance.system, instance.start, instance.units.unknowns
+    key = jax.random.fold_in(jax.random.key(0), seed)
+    noise, factor = jax.random.uniform(key, (2, system.size), start.dtype, -1, 1)
+    if system.least_squares:  # A fit's start is the only hint of each parameter's magnitude.
+        return jnp.where(start == 0, units * noise, start * jnp.exp(spread**0.5 * factor))
+    x, box = spread * units * noise, system.domain or system.box
+    return x.at[: box.size].set(_into_box(box, x))
 
 
 def _into_box(box: Box, x: Array) -> Array:
