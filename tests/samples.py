@@ -11,6 +11,7 @@ import pytest
 
 import jaxlm
 from jaxlm import testproblems
+from jaxlm.support.compiling import quick_options
 
 FIRST = np.array([True, False, False])
 FAST = jaxlm.Auto(fallbacks=False)
@@ -31,6 +32,11 @@ def slow_except(values, *quick):
         return pytest.param(*row, marks=pytest.mark.slow)
 
     return [value if value in quick else slow(value) for value in values]
+
+
+def quick_jit(fn):
+    """`jax.jit` with the options that a solve has outside `jit`, for tables of many programs."""
+    return jax.jit(fn, compiler_options=quick_options())
 
 
 def times(matrix, vector):

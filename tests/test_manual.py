@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from jaxlm.support.compiling import quick_options
+
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parent.parent
@@ -19,11 +21,15 @@ def files(*patterns, skip=()):
     return pytest.mark.parametrize("path", paths, ids=lambda path: str(path.relative_to(ROOT)))
 
 
-def python(*arguments, cwd):
+def python(*arguments, cwd, **settings):
     # Nearly all of the time goes on compiling, and none of it is measured.
     environment = os.environ | {"JAXLM_QUICK": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     result = subprocess.run(
-        [sys.executable, *arguments], cwd=cwd, env=environment, text=True, capture_output=True
+        [sys.executable, *arguments],
+        cwd=cwd,
+        env=environment | settings,
+        text=True,
+        capture_output=True,
     )
     assert result.returncode == 0, result.stderr
     return result.stdout
@@ -64,7 +70,8 @@ HELPERS = ["common", "peers", "cases", "minpack", "nist", "timing", "robustness"
 
 @files("examples/papers/*.py", "benchmarks/*.py", skip=HELPERS)
 def test_tables(path, tmp_path):
-    assert "|---|" in python(path, "--quick", cwd=tmp_path)
+    flags = " ".join(f"--{name}={str(value).lower()}" for name, value in quick_options().items())
+    assert "|---|" in python(path, "--quick", cwd=tmp_path, XLA_FLAGS=flags)
 
 
 @files("notebooks/*.ipynb")

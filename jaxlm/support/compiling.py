@@ -48,14 +48,12 @@ class Jitted:
     @functools.cached_property
     def top_level(self) -> Any:
         """The version with compiler options, which JAX allows on an outermost `jit` only."""
-        return self._jit(compiler_options=_compiler_options())
+        return self._jit(compiler_options=quick_options())
 
     @functools.cached_property
     def unoptimised(self) -> Any:
         """Like `top_level`, for code that mostly waits for the host. It compiles much sooner."""
-        return self._jit(
-            compiler_options=_compiler_options() | {"xla_backend_optimization_level": 0}
-        )
+        return self._jit(compiler_options=quick_options() | {"xla_backend_optimization_level": 0})
 
     def __call__(self, *args: Any) -> Any:
         if at_top_level():
@@ -70,7 +68,7 @@ def jitted(*static_argnums: int) -> Callable[[Callable[..., Any]], Jitted]:
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
+def quick_options() -> dict[str, Any]:
     """XLA's classic CPU emitter compiles these many small kernels in two thirds of the time."""
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:

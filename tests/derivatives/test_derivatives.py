@@ -14,6 +14,7 @@ import jaxlm
 solve = functools.partial(jaxlm.solve, method=FAST, tol=1e-12)
 solve_batch = functools.partial(jaxlm.solve_batch, method=FAST, tol=1e-12)
 TOLERANCES = {"eps": 1e-5, "atol": 1e-5, "rtol": 1e-5}
+MODES = slow_except([jax.jacfwd, jax.jacrev], jax.jacrev)
 
 
 def variables(sol):
@@ -112,7 +113,7 @@ def test_structured_tangents_equal_dense_ones(generator, n):
         np.testing.assert_allclose(ours, expected, atol=1e-7 * (1 + np.abs(expected).max()))
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("jacobian", MODES)
 @pytest.mark.parametrize("lower", [-np.inf, None], ids=["inequality", "equality"])
 def test_a_repeated_constraint_has_the_right_dx(jacobian, lower):
     def x(theta):
@@ -133,7 +134,7 @@ def test_degenerate_complementarity_takes_the_mean_of_the_one_sided_slopes():
     assert [clip(t) for t in (0.0, 0.5, 1.0, 2.0)] == pytest.approx([0.5, 1, 0.5, 0])
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("jacobian", MODES)
 def test_singular_jacobians_give_the_derivative_of_least_norm(jacobian):
     twice = jaxlm.Equations(lambda x, t: jnp.stack([x.sum() - t, 2 * x.sum() - 2 * t]), (1.0,))
     for fn in (twice.fn, lambda x, t: x.sum() - t):
@@ -189,6 +190,7 @@ def test_smoothed_gradients_on_the_simplex(build):
     np.testing.assert_allclose(pull_back(np.eye(3)[1])[0], differences[1], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_smoothed_gradient_of_an_mcp():
     def x(t):
         return solve(jaxlm.MCP(lambda x, t: x - t, 0, 1, (t,)), 0.5, gradient_smoothing=0.1).x

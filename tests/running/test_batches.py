@@ -20,6 +20,7 @@ from jaxlm import testproblems
 from jaxlm.problems import inputs
 
 SIZES = slow_except([(8, 200), (8, 10_000), (32, 1000)], (8, 200))
+PRECISIONS = [(np.float64, 1e-8), (np.float32, 1e-4)]
 
 
 def all_weights(count, n, **options):
@@ -29,7 +30,7 @@ def all_weights(count, n, **options):
 
 
 @pytest.mark.parametrize(("n", "count"), SIZES)
-@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-8), (np.float32, 1e-4)])
+@pytest.mark.parametrize(("dtype", "tol"), slow_except(PRECISIONS, PRECISIONS[0]))
 def test_every_random_wlcp_is_solved(n, count, dtype, tol):
     for mixed in (False, True):
         problems = all_weights(count, n, dtype=dtype, mixed=mixed)

@@ -194,6 +194,7 @@ def test_trade_in_millions_of_tonnes():
     assert np.abs(np.minimum(x, loss_per_tonne(x))).max() <= 1e-6
 
 
+@pytest.mark.slow
 def test_obstacle_on_a_long_chain():
     n = 1000
     M = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
@@ -203,6 +204,7 @@ def test_obstacle_on_a_long_chain():
     assert sol.steps < 200
 
 
+@pytest.mark.slow
 def test_brown_dennis():
     t = np.arange(1, 21) / 5
 
