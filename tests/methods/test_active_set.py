@@ -73,3 +73,18 @@ def test_weighted_and_unweighted_instances_share_a_batch():
     problems = jaxlm.LCP(definite(rng, 4, 5), rng.normal(size=(4, 5)), [[0], [0.5], [0], [2]])
     sol = jax.jit(lambda problems: jaxlm.solve_batch(problems, method=FAST))(problems)
     assert lcp_violation(problems, sol).max() <= 1e-8
+
+
+def test_ill_conditioned_rows_beside_a_contradiction_seldom_delay_its_proof():
+    """Rows 0 and 1 are nearly parallel equations. Rows 3 to 5 sum to 0 ≤ −1."""
+    rng = np.random.default_rng(0)
+    A, q = rng.normal(size=(1024, 6, 6)), rng.normal(size=(1024, 6))
+    A[:, 1] = A[:, 0] + 1e-4 * A[:, 1]
+    A[:, 5] = -A[:, 3] - A[:, 4]
+    problems = jaxlm.QP(np.eye(6), q, A, [0, 0, 0, *3 * [-np.inf]], [0, 0, 0, 0, 0, -1])
+    sol = jaxlm.solve_batch(problems, method=FAST)
+    prompt = np.asarray(sol.infeasible & (sol.steps <= 6))
+    assert prompt.mean() >= 0.975
+    A, y = A[prompt], np.asarray(sol.certificate.y)[prompt]
+    assert np.all(np.abs(times(A.mT, y)) <= 1e-9 * times(np.abs(A.mT), np.abs(y)))
+    assert np.all(y[:, 3:] > 0)

@@ -37,6 +37,9 @@ _FEW_WRONG, _MOST_STEPS = 20, 60
 _NEARLY_LINEAR, _MANY_WRONG, _CLEARLY_WRONG = 1e3, 50, 1e-3
 # ε to these powers: the shift that makes dependent rows solvable, and a relative rounding error.
 _SHIFT_POWER, _NOISE_POWER = 0.85, 0.8
+# A multiplier below ε to this power, beside the largest, is no part of a contradiction. Its row is
+# left out, because an ill-conditioned solve would put rounding error there and spoil the proof.
+_BYSTANDER_POWER = 0.4
 
 
 class _State(NamedTuple):
@@ -106,7 +109,8 @@ def active_set_start(instance: Instance, dual: Dual, tally: Tally) -> tuple[Arra
     huge = largest(end.a) > far_factor(a) * size
 
     def purify(_: Array, ray: Array) -> Array:
-        ray, _ = solve_principal(dual.transposed, (end.side != 0) & huge, ray, eps**_SHIFT_POWER)
+        involved = huge & (jnp.abs(ray) > eps**_BYSTANDER_POWER * largest(ray))
+        ray, _ = solve_principal(dual.transposed, involved, ray, eps**_SHIFT_POWER)
         return ray * (largest(end.a) / largest(ray))
 
     def examine(tally: Tally) -> Tally:
