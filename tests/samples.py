@@ -73,6 +73,12 @@ def qp_violation(p, sol):
     return worst(gradient, v - np.clip(v + y, np.asarray(p.lower), np.asarray(p.upper)))
 
 
+def confirm_infeasible(A, lower, upper, y):
+    A, y = np.asarray(A, float), np.asarray(y, float)
+    assert np.all(np.abs(A.T @ y) <= 1e-9 * np.abs(A.T) @ np.abs(y))
+    assert y @ np.where(y > 0, upper, np.where(y < 0, lower, 0)) < 0
+
+
 def market_violation(p, sol):
     """Goods sell out, budgets are spent, and only on the goods of best value."""
     U, prices, shares = map(np.asarray, (p.utilities, sol.prices, sol.allocation))

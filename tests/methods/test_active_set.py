@@ -5,7 +5,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import FAST, centering_violation, lcp_violation, qp_violation, times
+from samples import (
+    FAST,
+    centering_violation,
+    confirm_infeasible,
+    lcp_violation,
+    qp_violation,
+    times,
+)
 
 import jaxlm
 
@@ -81,10 +88,11 @@ def test_ill_conditioned_rows_beside_a_contradiction_seldom_delay_its_proof():
     A, q = rng.normal(size=(1024, 6, 6)), rng.normal(size=(1024, 6))
     A[:, 1] = A[:, 0] + 1e-4 * A[:, 1]
     A[:, 5] = -A[:, 3] - A[:, 4]
-    problems = jaxlm.QP(np.eye(6), q, A, [0, 0, 0, *3 * [-np.inf]], [0, 0, 0, 0, 0, -1])
-    sol = jaxlm.solve_batch(problems, method=FAST)
+    bounds = [0, 0, 0, *3 * [-np.inf]], [0, 0, 0, 0, 0, -1]
+    sol = jaxlm.solve_batch(jaxlm.QP(np.eye(6), q, A, *bounds), method=FAST)
     prompt = np.asarray(sol.infeasible & (sol.steps <= 6))
     assert prompt.mean() >= 0.975
-    A, y = A[prompt], np.asarray(sol.certificate.y)[prompt]
-    assert np.all(np.abs(times(A.mT, y)) <= 1e-9 * times(np.abs(A.mT), np.abs(y)))
+    y = np.asarray(sol.certificate.y)[prompt]
+    for rows, proof in zip(A[prompt], y, strict=True):
+        confirm_infeasible(rows, *bounds, proof)
     assert np.all(y[:, 3:] > 0)

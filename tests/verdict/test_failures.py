@@ -7,15 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from samples import FAST
+from samples import FAST, confirm_infeasible
 
 import jaxlm
-
-
-def confirm_infeasible(A, lower, upper, y):
-    A, y = np.asarray(A, float), np.asarray(y, float)
-    assert np.all(np.abs(A.T @ y) <= 1e-9 * np.abs(A.T) @ np.abs(y))
-    assert y @ np.where(y > 0, upper, np.where(y < 0, lower, 0)) < 0
 
 
 def test_infeasible_and_solved_lcps_share_a_batch():
