@@ -21,7 +21,12 @@ SOURCES = ROOT / "jaxlm" / "linalg" / "kernels" / "native"
 LIBRARY = SOURCES / "libkernels.so"
 
 FLAGS = ["-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-pthread", "-DNDEBUG"]
-ARITHMETIC_FLAGS = ["-ffp-contract=fast", "-fopenmp-simd"]
+ARITHMETIC_FLAGS = [
+    "-ffp-contract=fast",
+    "-fopenmp-simd",
+    "-fno-math-errno",
+    "-fno-strict-aliasing",
+]
 # The instructions for each width of vector, in bytes. The library picks among them when it loads.
 WIDTHS: dict[int, list[str]] = {16: []}
 if platform.machine() == "x86_64":

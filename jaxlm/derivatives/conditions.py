@@ -8,7 +8,7 @@ from jaxlm.iteration.reformulated import Reformulated
 from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.control import rarely
-from jaxlm.support.numerics import concatenate, largest, positive_or
+from jaxlm.support.numerics import any_of, concatenate, largest, positive_or
 from jaxlm.systems.system import System
 from jaxlm.systems.units import (
     Units,
@@ -97,6 +97,6 @@ def find_kinks(system: System, x: Array, value: Array, operator: Operator, units
         return kinks & negligible(sizes, row_terms(operator, sizes, system.rows))
 
     kinks = negligible(*units)
-    kinks = rarely(jnp.any(kinks), confirmed, kinks)
+    kinks = rarely(any_of(kinks), confirmed, kinks)
     a, b = gaps / units.unknowns[:k], pushes / units.rows[:k]
     return kinks | ((jnp.maximum(a, b) <= _UNDECIDED * jnp.minimum(a, b)) & (box.weight == 0))

@@ -76,9 +76,7 @@ class Linearised(Node):
         if (domain := system.domain) is not None:
             free &= (self.x > domain.lower) & (self.x < domain.upper)
         entries, eye = columns.around(operator.dense()), jnp.eye(z.size, dtype=z.dtype)  # type: ignore[attr-defined]
-        _, upper = lapack.qr(
-            jnp.concatenate([jnp.where(free, entries, 0), jnp.where(free, 0, eye)])
-        )
+        *_, upper = lapack.stacked_qr(jnp.where(free, entries, 0), (~free).astype(z.dtype))
         basis = lapack.solve_triangular(upper, eye, lower=False)
         condition = largest(jnp.where(free, lengths, 1)[:, None] * basis)
         independent = condition * _DEPENDENT * epsilon(z) < 1

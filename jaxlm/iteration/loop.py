@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.reformulated import Point, Reformulated
@@ -22,8 +22,10 @@ from jaxlm.support.control import (
     per_instance,
     rarely,
     repeat,
+    usually_once,
     usually_spared,
 )
+from jaxlm.support.numerics import any_of
 from jaxlm.support.pytree import select
 from jaxlm.verdict.base import Effort, JudgedPoint, far_factor
 from jaxlm.verdict.proofs import Proof
@@ -98,7 +100,7 @@ def iterate(
     def is_huge(x: Array) -> Array | None:
         if rules.prove is None:
             return None
-        far_out = jnp.any(jnp.abs(x) > far_factor(x) * instance.units.unknowns)
+        far_out = any_of(jnp.abs(x) > far_factor(x) * instance.units.unknowns)
         return rules.examines & rules.wanted & far_out
 
     def is_stepping(run: _Run) -> Array:
@@ -176,5 +178,5 @@ def iterate(
     unjudged = judge.unjudged(x, point.value, error, error)
     start, unjudged, proof = per_instance((start, unjudged, tally.proof))
     first = _Round(start, unjudged, proof, jnp.array(True))
-    end = lax.while_loop(lambda state: state.going, to_next_verdict, first)
+    end = usually_once(lambda state: state.going, to_next_verdict, first)
     return end.verdict, end.run.point, end.run.tally._replace(proof=end.proof)

@@ -83,8 +83,7 @@ class Coordinates(Node):
         return Coordinates(self.values, self.pattern.transposed)
 
     def __matmul__(self, v: Array) -> Array:
-        pattern = self.pattern
-        return _totals(self.values * _take(v, pattern.columns), pattern.rows, pattern.shape[0])
+        return self.totals(self.values * _take(v, self.pattern.columns), 1)
 
     def __add__(self, other: "Coordinates") -> "Coordinates":
         return gather([(self, 0, 0), (other, 0, 0)], self.pattern.shape)
@@ -96,9 +95,19 @@ class Coordinates(Node):
     def __neg__(self) -> "Coordinates":
         return self * -1
 
+    def scaled(self, left: Array, right: Array) -> Array:
+        """The stored values of diag(left) matrix diag(right)."""
+        return _take(left, self.pattern.rows) * self.values * _take(right, self.pattern.columns)
+
+    def totals(self, values: Array, axis: int) -> Array:
+        """The sums along an axis, if these were the stored values."""
+        indices = self.pattern.rows if axis else self.pattern.columns
+        zeros = jnp.zeros(self.pattern.shape[1 - axis], values.dtype)
+        return zeros.at[indices].add(values, **VALID_INDICES)
+
     def diagonal(self) -> Array:
         on_diagonal = jnp.where(self.pattern.rows == self.pattern.columns, self.values, 0)
-        return Coordinates(on_diagonal, self.pattern) @ jnp.ones(self.shape[1], self.dtype)
+        return self.totals(on_diagonal, 1)
 
     def todense(self) -> Array:
         zeros = jnp.zeros(self.shape, self.dtype)
@@ -115,39 +124,8 @@ def _take(vector: Array, indices: np.ndarray) -> Array:
     return jnp.asarray(vector).at[indices].get(**VALID_INDICES)
 
 
-def _totals(values: Array, indices: np.ndarray, size: int) -> Array:
-    return jnp.zeros(size, values.dtype).at[indices].add(values, **VALID_INDICES)
-
-
 def as_dense(matrix: AnyMatrix) -> Array:
     return matrix.todense() if isinstance(matrix, Coordinates) else matrix
-
-
-def magnitudes(entries: Array, power: int) -> Array:
-    """|entries|^power, where power 0 marks the nonzeros."""
-    return jnp.abs(entries) ** power if power else (entries != 0).astype(entries.dtype)
-
-
-def scaled_sums(
-    matrix: AnyMatrix, left: Array, right: Array, power: int, axis: int, moderate: bool = True
-) -> Array:
-    """Σ |leftᵢ matrixᵢⱼ rightⱼ|^power along an axis. A scalar is that multiple of the identity.
-
-    Data are `moderate`: their squares fit in float64. The Jacobian of a function need not be.
-    """
-    raised = functools.partial(magnitudes, power=power)
-    if isinstance(matrix, Coordinates):
-        rows, columns = matrix.pattern.rows, matrix.pattern.columns
-        entries = raised(_take(left, rows) * matrix.values * _take(right, columns))
-        return _totals(entries, rows if axis else columns, matrix.pattern.shape[1 - axis])
-    if matrix.ndim == 0:
-        return raised(left * matrix * right)
-    if power == 1 or (moderate and matrix.dtype == jnp.float64):
-        # XLA multiplies by a vector several times faster than it sums, and a batch can share it.
-        outer, inner = (left, right) if axis else (right, left)
-        return raised(outer) * jnp.tensordot(raised(matrix), raised(inner), (axis, 0))
-    entries = raised(left[:, None] * matrix * right[None, :])
-    return jnp.sum(entries, 1) if axis else jnp.ones_like(left) @ entries
 
 
 def as_coordinates(matrix: AnyMatrix) -> Coordinates:

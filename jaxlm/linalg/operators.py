@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.block_diagonal import BlockDiagonal
-from jaxlm.linalg.coordinates import scaled_sums
 from jaxlm.linalg.kernels import Quick, Solve
 from jaxlm.linalg.kernels import dense as kernels
+from jaxlm.linalg.products import scaled_sums
 from jaxlm.support.numerics import safe_sqrt
 from jaxlm.support.pytree import Node
 

@@ -87,7 +87,7 @@ class CenteringQP(MatrixProblem):
         size, program = offset.size, self._program()
 
         def fn(z: Array) -> Array:
-            return matrix.mv(z) + offset
+            return matrix.affine(z, offset)
 
         def dual() -> Dual:
             return program.dual(Box(self.w), lambda x, y, _: concatenate([x, y]))

@@ -8,10 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, as_dense, scaled_sums
+from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, as_dense
 from jaxlm.linalg.kernels import dense
+from jaxlm.linalg.products import scaled_sums
 from jaxlm.linalg.structured.saddle import SaddleBlocks
-from jaxlm.support.numerics import concatenate, epsilon, positive_or, power_of_two
+from jaxlm.support.numerics import (
+    all_of,
+    concatenate,
+    diagonal_of,
+    epsilon,
+    positive_or,
+    power_of_two,
+    sum_of,
+)
 from jaxlm.support.pytree import is_traced
 from jaxlm.systems.dual import LARGEST_DUAL, Dual
 from jaxlm.systems.system import Box
@@ -55,8 +64,8 @@ class Program(NamedTuple):
         P, A, m = as_dense(self.P), as_dense(self.A), self.lower.size
         inverse = dense.inverse(P)
         # The dual loses as many digits as P is ill conditioned, and needs at least half of them.
-        growth = jnp.diagonal(P) * jnp.diagonal(inverse)
-        usable = jnp.all((jnp.diagonal(P) > 0) & (growth > 0) & (growth < epsilon(P) ** -0.5))
+        growth = diagonal_of(P) * diagonal_of(inverse)
+        usable = all_of((diagonal_of(P) > 0) & (growth > 0) & (growth < epsilon(P) ** -0.5))
         moves, lower, upper = dense.product(A, inverse), self.lower, self.upper
         if x_box is None:
             H = dense.product(moves, A, transpose_right=True)
@@ -67,13 +76,13 @@ class Program(NamedTuple):
                 concatenate([lower, x_box.lower], -1),
                 concatenate([upper, x_box.upper], -1),
             )
-            usable &= jnp.all(x_box.weight == 0)
+            usable &= all_of(x_box.weight == 0)
 
         def from_dual(a: Array, b: Array) -> Array:
             x = b[m:] if x_box is not None else a @ moves - inverse @ self.q
             return unknowns(x, a[:m], b[:m])
 
-        usable &= jnp.all(self.w == 0)
+        usable &= all_of(self.w == 0)
         return Dual(H, -(moves @ self.q), lower, upper, usable, from_dual)
 
     def own_units(self) -> tuple[Units, Array]:
@@ -117,16 +126,20 @@ class Program(NamedTuple):
         """All units from those of x. Rough sizes of the cost and of Ax keep squares in range."""
         curvatures = _row_lengths(self.P, cost / x, x)
         constraints = positive_or(_row_lengths(self.A, constraints, x), constraints)
-        barrier = jnp.sum(self.w) / max(self.w.size, 1)
-        cost = positive_or(jnp.mean(x * (curvatures + jnp.abs(self.q))) + barrier, cost)
+        barrier = sum_of(self.w) / max(self.w.size, 1)
+        cost = positive_or(sum_of(x * (curvatures + jnp.abs(self.q))) / x.size + barrier, cost)
         y = power_of_two(cost / constraints)
-        gradients = jnp.hypot(curvatures, _row_lengths(self.A.T, cost / x, y))
+        gradients = jnp.hypot(curvatures, _column_lengths(self.A, y, cost / x))
         rows = concatenate([positive_or(gradients, cost / x), constraints])
         return Units(concatenate([x, y]), rows)
 
 
 def _row_lengths(matrix: AnyMatrix, roughly: Array, columns: Array) -> Array:
     return roughly * jnp.sqrt(scaled_sums(matrix, 1 / roughly, columns, 2, axis=1))
+
+
+def _column_lengths(matrix: AnyMatrix, rows: Array, roughly: Array) -> Array:
+    return roughly * jnp.sqrt(scaled_sums(matrix, rows, 1 / roughly, 2, axis=0))
 
 
 def warn_if_triangular(name: str, matrix: Any) -> None:

@@ -145,7 +145,7 @@ class QP(MatrixProblem):
         hard = y_box is None or jnp.isinf(y_box.upper)
 
         def fn(z: Array) -> Array:
-            return matrix.mv(z) + offset
+            return matrix.affine(z, offset)
 
         def with_exact_v(z: Array, value: Array) -> tuple[Array, Array]:
             excess = jnp.where(hard, value[m + n :], 0)

@@ -63,9 +63,9 @@ class WLCP(MatrixProblem):
     def system(self) -> System:
         n, _, m = self.sizes()
         matrix = SlackBlocks.of(self.P, self.Q, self.R)
-        offset = jnp.pad(self.a, (n, 0))
+        offset = jnp.pad(-self.a, (n, 0))
         size, box = 2 * n + m, cone_box(self.w, self.cones)
-        return System(lambda z: matrix.mv(z) - offset, box, size, size, matrix, aligned=False)
+        return System(lambda z: matrix.affine(z, offset), box, size, size, matrix, aligned=False)
 
     def _equations(self) -> Blocks:
         return SlackBlocks.of(self.P, self.Q, self.R).equations

@@ -1,8 +1,12 @@
 """The weighted Fischer–Burmeister family."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxlm.reformulations.base import Reformulation, on_box
 from jaxlm.reformulations.jordan import on_cones
@@ -42,14 +46,34 @@ class FischerBurmeister(Reformulation):
         return on_box(self._phi, u, value, box)
 
     def _phi(self, a: Array, b: Array, w: Array) -> Array:
-        total, root, first = fischer_burmeister(a, b, w, self.tau)
+        first, total = fischer_burmeister(a, b, w, self.tau), a + b
+        if self.power == 1:
+            return first
+        root = _root(a, b, w, self.tau)
         return first * sum(total**k * root ** (self.power - 1 - k) for k in range(self.power))
 
 
-def fischer_burmeister(a: Array, b: Array, w: Array, tau: Number) -> tuple[Array, Array, Array]:
-    """Return a + b, the square root, and their difference φ at power 1."""
-    total = a + b
-    root = safe_sqrt((a - b) ** 2 + tau * a * b + (4 - tau) * w)
+def _root(a: Array, b: Array, w: Array, tau: Number) -> Array:
+    return safe_sqrt((a - b) ** 2 + tau * a * b + (4 - tau) * w)
+
+
+@jax.custom_jvp
+def fischer_burmeister(a: Array, b: Array, w: Array, tau: Number) -> Array:
+    """φ at power 1, without cancellation."""
+    total, root = a + b, _root(a, b, w, tau)
     cancels = total > 0
     quotient = (4 - tau) * (a * b - w) / jnp.where(cancels, total + root, 1)
-    return total, root, jnp.where(cancels, quotient, total - root)
+    return jnp.where(cancels, quotient, total - root)
+
+
+@functools.partial(fischer_burmeister.defjvp, symbolic_zeros=True)
+def _slopes(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """As the root is a + b − φ, the slopes follow from φ, and tiny ones keep their digits."""
+    a, b, w, tau = primals
+    phi, root, c = fischer_burmeister(*primals), _root(*primals), 2 - tau / 2
+    kink = root == 0
+    scale = jnp.where(kink, 0, 1 / jnp.where(kink, 1, root))
+    of_a, of_b = (jnp.where(kink, 1, scale * (c * other - phi)) for other in (b, a))
+    pairs = zip((of_a, of_b, -scale * c, scale * (w - a * b) / 2), tangents, strict=True)
+    terms = [slope * dot for slope, dot in pairs if not isinstance(dot, SymbolicZero)]
+    return phi, functools.reduce(jnp.add, terms)

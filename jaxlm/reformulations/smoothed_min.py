@@ -28,4 +28,4 @@ class SmoothedMin(Reformulation):
         return on_box(self._phi, u, value, box)
 
     def _phi(self, a: Array, b: Array, w: Array) -> Array:
-        return fischer_burmeister(a, b, w, 0.0)[2] / 2
+        return fischer_burmeister(a, b, w, 0.0) / 2

@@ -1,12 +1,15 @@
 """Branches and loops that stay cheap under `vmap`, and quick to compile."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxlm.support.numerics import any_of
 from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import select
 
@@ -21,7 +24,7 @@ def in_any_instance(flag: Array) -> Array:
 
 @in_any_instance.def_vmap
 def _over_instances(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return in_any_instance(jnp.any(flags, axis=0)), False
+    return in_any_instance(any_of(flags) if flags.ndim == 1 else jnp.any(flags, axis=0)), False
 
 
 def rarely(needed: Array | bool, improve: Callable[[T], T], value: T) -> T:
@@ -53,7 +56,36 @@ def branch(flag: Array | bool, if_true: Callable[[], T], if_false: Callable[[], 
 
 def repeat(going: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
     """`lax.while_loop` on a state that belongs to one instance."""
-    return lax.while_loop(going, advance, per_instance(state))
+    return lax.while_loop(
+        lambda old: in_any_instance(going(old)),
+        lambda old: select(_if_batched(going(old)), advance(old), old),
+        per_instance(state),
+    )
+
+
+def usually_once(going: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`, from which XLA is asked to hoist nothing.
+
+    That would gain no time, and each hoisted operation would be compiled as a kernel of its own.
+    """
+
+    def unmarked(fn: Callable[[T], Any], state: T) -> Any:
+        with set_xla_metadata(_xla_disable_loop_instr_hoisting=None):
+            return fn(state)
+
+    with set_xla_metadata(_xla_disable_loop_instr_hoisting="true"):
+        return lax.while_loop(*(functools.partial(unmarked, fn) for fn in (going, advance)), state)
+
+
+@jax.custom_batching.custom_vmap
+def _if_batched(flag: Array) -> Array:
+    """The flag under `vmap`, and otherwise true."""
+    return jnp.ones_like(flag)
+
+
+@_if_batched.def_vmap
+def _own_flags(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return flags, True
 
 
 def repeat_up_to(turns: int, going: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:

@@ -2,14 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-# XLA splits a longer sum into a tree of several kernels.
-_LONGEST_FUSED_SUM = 32
+from jaxlm.support.platforms import on_accelerator
+
+# On a CPU, XLA splits a longer reduction into three kernels.
+_LONGEST_FUSED = 32
 
 
 def epsilon(array: Any) -> float:
@@ -17,17 +19,39 @@ def epsilon(array: Any) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+def _reduced(reduce: Callable[..., Array], values: Array, neutral: float) -> Array:
+    """A reduction of all entries. It is folded into two short ones if XLA then fuses it whole."""
+    if not _LONGEST_FUSED < values.size <= _LONGEST_FUSED**2 or on_accelerator():
+        return reduce(values)
+    rows = -(-values.size // _LONGEST_FUSED)
+    table = pad_to(values.ravel(), rows * -(-values.size // rows), neutral).reshape(rows, -1)
+    return reduce(lax.optimization_barrier(reduce(table, 0)))
+
+
+def any_of(flags: Array) -> Array:
+    return _reduced(jnp.any, flags, False)
+
+
+def all_of(flags: Array) -> Array:
+    return _reduced(jnp.all, flags, True)
+
+
+def sum_of(values: Array) -> Array:
+    return _reduced(jnp.sum, values, 0)
+
+
 def largest(values: Array) -> Array:
     """max |values|: infinite if any is NaN, and 0 if there are none.
 
     XLA's `max` drops NaN on large CPU arrays, which would let a NaN instance pass as solved.
     """
-    return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)), initial=0.0)
+    sizes = jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values))
+    return _reduced(jnp.max, sizes, 0) if values.size else jnp.zeros((), values.dtype)
 
 
 def inner(a: Array, b: Array) -> Array:
-    """aᵀb in the fewest kernels: XLA fuses a short sum with its terms, but splits a long one."""
-    return jnp.sum(a * b) if a.size <= _LONGEST_FUSED_SUM else jnp.dot(a, b)
+    """aᵀb in one kernel."""
+    return sum_of(a * b) if a.size <= _LONGEST_FUSED**2 else jnp.dot(a, b)
 
 
 def norm(values: Array) -> Array:
@@ -78,6 +102,11 @@ def scattered(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Arra
     for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35):  # The finaliser of MurmurHash3.
         bits = (bits ^ (bits >> shift)) * jnp.uint32(factor)
     return ((bits ^ (bits >> 16)) >> 8).astype(dtype) / 2**23 - 1
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """`jnp.diagonal` of a square matrix as a slice, which XLA fuses better than a gather."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def pad_to(values: Array, size: int, fill: float = 0.0) -> Array:

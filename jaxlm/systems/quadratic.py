@@ -9,7 +9,7 @@ from jaxlm.linalg.coordinates import AnyMatrix, as_dense
 from jaxlm.linalg.kernels import lapack
 from jaxlm.linalg.operators import add_diagonal
 from jaxlm.support.control import repeat
-from jaxlm.support.numerics import epsilon, largest, positive_or
+from jaxlm.support.numerics import diagonal_of, epsilon, largest, positive_or
 
 # Curvature within this many roundings of zero is none. P's entries are known no better.
 _FLAT_ROUNDINGS = 4
@@ -38,7 +38,7 @@ class Quadratic(NamedTuple):
     def is_curved_by(self, least: float) -> Array:
         """Whether P, scaled to a unit diagonal, has no eigenvalue below this."""
         P = as_dense(self.P)
-        factor = lapack.cholesky(add_diagonal(P, -least * jnp.diagonal(P)))
+        factor = lapack.cholesky(add_diagonal(P, -least * diagonal_of(P)))
         return factor[-1, -1] > 0
 
     def face_step(
@@ -51,16 +51,15 @@ class Quadratic(NamedTuple):
         """
         A, eps, n = as_dense(self.A), epsilon(slope), slope.size
         hessian = add_diagonal(as_dense(self.P), barriers[0]) + (A.T * barriers[1]) @ A
-        sizes = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
+        sizes = jnp.sqrt(jnp.abs(diagonal_of(hessian)))
         usual = units / positive_or(largest(jnp.where(held, 0, sizes * units)), 1.0)
         scales = jnp.where(held, 0, positive_or(1 / sizes, usual))
         hessian, rows = scales[:, None] * hessian * scales, A * scales
         # The lower part of Q maps onto the rows' null space, and the upper part onto the rest.
         lengths = jnp.where(active, positive_or(1 / jnp.sqrt(jnp.sum(rows**2, axis=1)), 0.0), 0)
-        floor = eps**_DEPENDENT_POWER * jnp.eye(n, dtype=A.dtype)
-        q, _ = lapack.qr(jnp.concatenate([lengths[:, None] * rows, floor][len(A) == 0 :]))
-        across, along = q[: len(A)], q[len(A) :]
-        reduced = along.T @ hessian @ along + across.T @ across
+        floor = jnp.full_like(slope, eps**_DEPENDENT_POWER)
+        across, along, _ = lapack.stacked_qr(lengths[:, None] * rows, floor)
+        reduced = along @ hessian @ along.T + across @ across.T
 
         flat = _FLAT_ROUNDINGS * eps * n**0.5
         most = _SLIGHTLY_NEGATIVE + _SHIFT_GROWTH * flat
@@ -76,6 +75,6 @@ class Quadratic(NamedTuple):
             step = lapack.solve_cholesky(factor, state[1])
             return state[0] + 1, state[1] - shift * step, step
 
-        slope = (scales * slope) @ along
+        slope = along @ (scales * slope)
         step = repeat(lambda s: s[0] <= _PASSES, one_pass, (jnp.int32(0), slope, slope))[2]
-        return scales * (along @ step), factor[-1, -1] > 0
+        return scales * (step @ along), factor[-1, -1] > 0

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.structured.blocks import Blocks
-from jaxlm.support.numerics import concatenate
+from jaxlm.support.numerics import all_of, concatenate
 from jaxlm.systems.cones import Cones
 from jaxlm.systems.dual import Dual
 from jaxlm.systems.quadratic import Quadratic
@@ -60,7 +60,7 @@ class Box(NamedTuple):
         if self.cones is not None:
             return self.cones.holds(self.weight)
         ordered = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
-        return jnp.all(ordered & (self.weight >= 0) & (self.weight < jnp.inf))
+        return all_of(ordered & (self.weight >= 0) & (self.weight < jnp.inf))
 
     def barrier(self, x: Array) -> Array:
         """The G that paired unknowns ask for. With a weight, it is infinite at the bounds."""

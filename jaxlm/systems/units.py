@@ -8,10 +8,20 @@ Either way they follow the units that the problem was stated in, so the scaled s
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlm.linalg.operators import Operator
-from jaxlm.support.numerics import inset, largest, pad_to, positive_or, power_of_two
+from jaxlm.support.control import repeat
+from jaxlm.support.numerics import (
+    all_of,
+    any_of,
+    inset,
+    largest,
+    pad_to,
+    positive_or,
+    power_of_two,
+    sum_of,
+)
 from jaxlm.systems.cones import Cones
 from jaxlm.systems.system import System
 
@@ -50,7 +60,7 @@ def is_well_scaled(operator: Operator, units: Units, *constants: Array) -> Array
     # A full column is √rows times as long as one with a single entry.
     spread = min(8 * units.rows.size**0.5, 8 * _NEAR)
     longest = largest(columns)
-    suitable = jnp.all(columns * spread > longest)
+    suitable = all_of(columns * spread > longest)
     for level in (longest, *map(largest, constants)):
         suitable &= (level == 0) | ((level <= _NEAR) & (level >= 1 / _NEAR))
     return suitable
@@ -59,11 +69,11 @@ def is_well_scaled(operator: Operator, units: Units, *constants: Array) -> Array
 def rounded(sizes: Array) -> Array:
     """Sizes as powers of two, or as ones if all are near 1."""
     sizes = power_of_two(sizes)
-    return jnp.where(jnp.all((sizes <= _NEAR) & (sizes >= 1 / _NEAR)), 1, sizes)
+    return jnp.where(all_of((sizes <= _NEAR) & (sizes >= 1 / _NEAR)), 1, sizes)
 
 
 def row_terms(operator: Operator, sizes: Array, row_count: int) -> Array:
-    """Σⱼ |G′ᵢⱼ| sizeⱼ: the most that each row changes when the unknowns move by these sizes."""
+    """Σⱼ |G′ᵢⱼ sizeⱼ|: the most that each row changes when the unknowns move by these sizes."""
     return positive_or(operator.sums(jnp.ones(row_count, sizes.dtype), sizes, 1, axis=1), 0.0)
 
 
@@ -85,7 +95,7 @@ def reach(operator: Operator, rows: Array, size: int) -> Array:
 def typical(sizes: Array, default: Array | float) -> Array:
     """A mean of the finite nonzero sizes that a few huge or tiny ones do not take over."""
     roots = jnp.sqrt(positive_or(jnp.abs(sizes), 0.0))
-    return positive_or((jnp.sum(roots) / jnp.sum(roots > 0, dtype=roots.dtype)) ** 2, default)
+    return positive_or((sum_of(roots) / sum_of(jnp.sign(roots))) ** 2, default)
 
 
 def equilibrated(operator: Operator, size: int, rows: int, dtype: Any) -> Units:
@@ -109,11 +119,11 @@ def equilibrated(operator: Operator, size: int, rows: int, dtype: Any) -> Units:
         units = units._replace(rows=units.rows * (of_rows := factors(units, 1)))
         units = units._replace(unknowns=units.unknowns / (of_columns := factors(units, 0)))
         change = jnp.concatenate([of_rows, of_columns])
-        going = jnp.any(jnp.maximum(change, 1 / change) > _SETTLED) & (rounds < _MOST_ROUNDS)
+        going = any_of(jnp.maximum(change, 1 / change) > _SETTLED) & (rounds < _MOST_ROUNDS)
         return units, going, rounds + 1
 
     state = start, jnp.array(True), jnp.int32(1)
-    units = lax.while_loop(lambda state: state[1], one_round, state)[0]
+    units = repeat(lambda state: state[1], one_round, state)[0]
     unknowns = units.unknowns / jnp.sqrt(jnp.maximum(counts[0], 1))
     return Units(unknowns, units.rows).with_unit_rows(operator)
 
@@ -125,7 +135,7 @@ def levelled(scales: Units, level: Array) -> Units:
 
 def units_at(system: System, x: Array, value: Array, operator: Operator) -> Units:
     """The units that a point suggests: an unknown's own size, or more if it has further to go."""
-    rows = row_terms(operator, jnp.abs(x), system.rows) + positive_or(jnp.abs(value), 0.0)
+    rows = row_terms(operator, x, system.rows) + positive_or(jnp.abs(value), 0.0)
     if system.least_squares:  # A fit's rows are weighed against each other, so they share a unit.
         unit = positive_or(largest(rows), 1.0)
         moves = positive_or(unit / column_sums(operator, system), 0.0)

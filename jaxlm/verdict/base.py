@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.operators import Operator
-from jaxlm.support.numerics import concatenate, epsilon, positive_or
+from jaxlm.support.numerics import any_of, concatenate, epsilon, positive_or
 from jaxlm.systems.system import System
 from jaxlm.systems.units import Units, row_terms
 
@@ -110,10 +110,10 @@ class Judge:
         sizes, ones = self.start_sizes, jnp.ones_like(self.start_value)
         now, before = (op.sums(ones, sizes, 1, axis=0) for op in (operator, self.start_operator))
         flattened = (jnp.abs(x) > jnp.abs(self.start)) & (now * far_factor(x) < before)
-        return jnp.any(flattened) | self.is_far_out(x, jnp.maximum(sizes, self.units.unknowns))
+        return any_of(flattened) | self.is_far_out(x, jnp.maximum(sizes, self.units.unknowns))
 
     def is_far_out(self, x: Array, sizes: Array) -> Array:
-        return jnp.any(jnp.abs(x) > far_factor(x) * sizes)
+        return any_of(jnp.abs(x) > far_factor(x) * sizes)
 
     @property
     def start_sizes(self) -> Array:

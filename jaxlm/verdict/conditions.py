@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.support.numerics import concatenate, epsilon, largest, norm
+from jaxlm.support.numerics import any_of, concatenate, epsilon, largest, norm
 from jaxlm.systems.cones import length
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
@@ -72,4 +72,4 @@ def meets_contact_measure(box: Box, r: Array, u: Array, terms: Array, allowed: A
     normal, tangent = cones.split(u)
     modified = cones.joined(normal + cones.friction[:, None] * length(tangent), tangent)
     rounding = _CONE_ROUNDINGS * epsilon(r) * (norm(r) + norm(terms))
-    return (norm(r - cones.projected(r - modified)) <= allowed + rounding) | jnp.any(box.weight > 0)
+    return (norm(r - cones.projected(r - modified)) <= allowed + rounding) | any_of(box.weight > 0)

@@ -13,7 +13,7 @@ from jaxlm.linalg.solvers.default import LARGEST_DENSIFIED
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.linalg.structured.sparse import MAX_BYTES, SparseMatrix
 from jaxlm.support.control import repeat
-from jaxlm.support.numerics import concatenate, epsilon
+from jaxlm.support.numerics import concatenate, epsilon, sum_of
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.units import Units
 from jaxlm.verdict.base import MANY_ROUNDINGS
@@ -67,7 +67,7 @@ def search_region(region: Polyhedron, units: Units, wanted: Array) -> Proof:
         # A second pass makes what is left exact beside itself, however slight the conflict is.
         rest = misfit - active * move
         rest -= active * removable(rest)
-        before, after = misfit @ misfit, jnp.sum(violations(rows - length * move) ** 2)
+        before, after = misfit @ misfit, sum_of(violations(rows - length * move) ** 2)
         going = (
             (after < (1 - MANY_ROUNDINGS * eps) * before)
             & (before > eps**1.5)

@@ -12,6 +12,8 @@ from jax import Array, lax
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.support.control import in_any_instance, rarely, repeat
 from jaxlm.support.numerics import (
+    all_of,
+    any_of,
     epsilon,
     inner,
     inset,
@@ -81,7 +83,7 @@ class MinimumJudge(Judge):
         residual, solved = largest(shares), jnp.zeros_like(cost, bool)
         if self.tol is not None:
             # Where an unknown has no effect, the point may be a plateau or a peak.
-            solved = (residual <= self.tol) & (jnp.all(held | (columns > 0)) | (cost <= rounding))
+            solved = (residual <= self.tol) & (all_of(held | (columns > 0)) | (cost <= rounding))
         return JudgedPoint(x, value, residual, solved, cost)
 
     def judged(
@@ -96,7 +98,7 @@ class MinimumJudge(Judge):
         restless = self._restless(x, slopes, step, tol**_REST_POWER)
         likely = (residual <= jnp.maximum(tol * jnp.minimum(cost, 1), rounding)) & ~restless.any()
         certain = likely & (norm(step) * cost <= _TRUSTED_LENGTH * tol * cost + rounding)
-        certain &= ~jnp.any(drifted := self._drifted(x, slopes))
+        certain &= ~any_of(drifted := self._drifted(x, slopes))
         solved = rarely(
             ~certain & (likely | (effort != Effort.UNDER_WAY)),
             lambda _: self._is_minimum(x, value, operator, slopes, effort),
@@ -111,10 +113,10 @@ class MinimumJudge(Judge):
         restless = self._restless(
             x, slopes, slopes.shares / positive_or(cost, 1.0), tol**_REST_POWER
         )
-        fits &= jnp.all((tidy == 0) | ~(restless | drifted))
+        fits &= all_of((tidy == 0) | ~(restless | drifted))
         exact = JudgedPoint(tidy, tidy_value, misfit, fits, misfit)
         point = JudgedPoint(x, value, residual, solved, cost)
-        return select(fits & jnp.any(tidy != x), exact, point)
+        return select(fits & any_of(tidy != x), exact, point)
 
     def is_at_limit(
         self, x: Array, value: Array, operator: Operator, effort: Array | Effort
@@ -168,10 +170,10 @@ class MinimumJudge(Judge):
         step, removable, redundant, always = self._full_step(value, operator, slopes, suspect)
         # A valley that was there from the start has minimisers all along it, except where terms
         # have grown until their rounding shows in the cost.
-        precise = ~jnp.any(drifted & cancelling) | (rounding < tol**0.5 * cost)
-        lost = (redundant & ~(always & jnp.all(columns > 0))) | (always & ~precise)
+        precise = ~any_of(drifted & cancelling) | (rounding < tol**0.5 * cost)
+        lost = (redundant & ~(always & all_of(columns > 0))) | (always & ~precise)
         passes = (removable <= tol * cost + rounding) & (largest(shares) < jnp.inf) & ~lost
-        passes &= ~jnp.any(self._restless(x, slopes, step, tol**_REST_POWER))
+        passes &= ~any_of(self._restless(x, slopes, step, tol**_REST_POWER))
         if effort is Effort.UNDER_WAY:
             return passes
 
@@ -186,17 +188,17 @@ class MinimumJudge(Judge):
             """J can be singular at a minimum, as at that of (x² + 1)², and then tells nothing."""
             sizes = jnp.abs(x) + self.start_sizes
             flat = (shares <= unseen) | ((shares / cost) * (columns * sizes / cost) <= tol**0.625)
-            hopeful = jnp.all(flat) & (level | ~(lost | suspect.any()))
+            hopeful = all_of(flat) & (level | ~(lost | suspect.any()))
             alone = self._restless(x, slopes, shares / cost, tol**_LAST_REST_POWER)
             together = jnp.where(alone | slopes.held, 0, step / columns)
-            together = jnp.where(level & jnp.all(alone | ~restless), 0, together)
+            together = jnp.where(level & all_of(alone | ~restless), 0, together)
             lengths = sizes, positive_or(cost / columns, sizes)
             margin = MANY_ROUNDINGS * rounding
             lowest = is_lowest_nearby(
                 self.system, x, cost, margin, hopeful, alone, together, lengths
             )
             exact = RootJudge(**vars(self)).is_at_limit(x, value, operator, effort)
-            return lowest | (exact & ~lost & jnp.all(alone | ~restless))
+            return lowest | (exact & ~lost & all_of(alone | ~restless))
 
         return rarely(~passes & (effort >= Effort.ALL_TRIED), by_probes, passes)
 

@@ -9,7 +9,15 @@ from jax import Array, lax
 
 from jaxlm.linalg.operators import Operator
 from jaxlm.support.control import repeat
-from jaxlm.support.numerics import epsilon, largest, positive_or, safe_norm, scattered
+from jaxlm.support.numerics import (
+    all_of,
+    any_of,
+    epsilon,
+    largest,
+    positive_or,
+    safe_norm,
+    scattered,
+)
 from jaxlm.systems.system import System
 from jaxlm.systems.units import reach, row_terms
 from jaxlm.verdict.base import MANY_ROUNDINGS, default_tolerance
@@ -67,13 +75,13 @@ def reaches_zero(system: System, start: Array, x: Array, flat: Array) -> Array:
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
-        inside = jnp.all(along(middle) == 0)
+        inside = all_of(along(middle) == 0)
         return jnp.where(inside, ends[0], middle), jnp.where(inside, middle, ends[1])
 
     one = jnp.ones((), x.dtype)
-    edge, _ = lax.fori_loop(0, jnp.where(jnp.any(flat), _BISECTIONS, 0), halve, (0 * one, one))
+    edge, _ = lax.fori_loop(0, jnp.where(any_of(flat), _BISECTIONS, 0), halve, (0 * one, one))
     value, slope = jax.jvp(along, (edge,), (one,))
-    return jnp.all((jnp.abs(value) <= default_tolerance(x) * jnp.abs(slope)) | (value == 0))
+    return all_of((jnp.abs(value) <= default_tolerance(x) * jnp.abs(slope)) | (value == 0))
 
 
 def is_lowest_nearby(
@@ -105,9 +113,9 @@ def is_lowest_nearby(
         if (domain := system.domain) is not None:
             blocked = jnp.stack([x >= domain.upper, x <= domain.lower])
             rises |= jnp.any(blocked & own, axis=1, keepdims=True)
-        lowest = jnp.any(rises.all(axis=0)) & ~jnp.any(changes[:, :2] < -margin)
-        idle = ~jnp.any(jnp.abs(changes) > margin)
+        lowest = any_of(rises.all(axis=0)) & ~any_of(changes[:, :2] < -margin)
+        idle = ~any_of(jnp.abs(changes) > margin)
         return lowest | idle, state[1].at[j].set(False)
 
-    doubtful = jnp.append(alone, jnp.any(together != 0))
-    return repeat(lambda state: state[0] & jnp.any(state[1]), check, (hopeful, doubtful))[0]
+    doubtful = jnp.append(alone, any_of(together != 0))
+    return repeat(lambda state: state[0] & any_of(state[1]), check, (hopeful, doubtful))[0]

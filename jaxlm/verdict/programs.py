@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.coordinates import scaled_sums
 from jaxlm.linalg.operators import Operator
+from jaxlm.linalg.products import scaled_sums
 from jaxlm.support.control import rarely
-from jaxlm.support.numerics import epsilon, largest, pad_to, positive_or, scattered
+from jaxlm.support.numerics import epsilon, largest, pad_to, positive_or, scattered, sum_of, total
 from jaxlm.systems.system import System
 from jaxlm.systems.units import Units
 from jaxlm.verdict.base import MANY_ROUNDINGS, Effort, JudgedPoint, default_tolerance
@@ -23,6 +23,8 @@ from jaxlm.verdict.roots import CEILING_POWER, RootJudge
 _EARLY_CEILING_POWER = 0.5
 # The longest step that passes once an attempt can get no further, as a share of x.
 _FURTHEST = 3e-3
+# The most doubt about the objective that passes, as a share of the primal one plus the dual.
+_WIDEST_GAP = 5e-4
 # The curvature of a sparse program is examined up to this many unknowns, as a dense matrix.
 _LARGEST_EXAMINED = 300
 
@@ -121,7 +123,7 @@ class ProgramJudge(RootJudge):
         level = jnp.maximum(largest(sizes), 1)
         curved = scaled_sums(program.P, jnp.ones_like(units), level * units, 1, axis=1)
         weights = pad_to(self.system.box.weight, z.size)
-        costs = units * (curved + jnp.abs(program.q)) + weights[x] + jnp.sum(weights[: x.start])
+        costs = units * (curved + jnp.abs(program.q)) + weights[x] + sum_of(weights[: x.start])
         pressed, _ = self._pressed(z, value)
         if self.system.box.size > x.stop:  # A soft row that gives way is a cost too.
             prices = jnp.where(pressed, z, 0)[x.stop :]
@@ -138,8 +140,11 @@ class ProgramJudge(RootJudge):
         bound = jnp.where(pressed | weighted, bound, 0)
         products = value * (x - bound)
         asked = jnp.where(weighted, products, 0)
-        objective = jnp.abs(self.start_value * x) + jnp.abs(asked) + jnp.abs(bound * value)
+        costs, prices, gaps = jnp.abs(self.start_value * x), bound * value, products - asked
+        objective = costs + jnp.abs(asked) + jnp.abs(prices)
         rounding = MANY_ROUNDINGS * epsilon(x) * jnp.abs(x) * terms
-        return jnp.abs(jnp.sum(products - asked)) <= jnp.sum(
-            default_tolerance(x) * objective + rounding
-        )
+        closed = jnp.abs(sum_of(gaps)) <= sum_of(default_tolerance(x) * objective + rounding)
+        # The rounding of huge multipliers leaves the objective unknown, and must not excuse that.
+        unit = largest(self.units.unknowns * self.units.rows)
+        size = sum_of(costs + jnp.abs(asked)) + jnp.abs(sum_of(prices)) + unit
+        return closed & (total(gaps) <= _WIDEST_GAP * size)

@@ -16,8 +16,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.coordinates import AnyMatrix, scaled_sums
-from jaxlm.support.numerics import concatenate, epsilon, largest, positive_or, power_of_two
+from jaxlm.linalg.coordinates import AnyMatrix
+from jaxlm.linalg.products import scaled_sums
+from jaxlm.support.numerics import (
+    all_of,
+    any_of,
+    concatenate,
+    epsilon,
+    largest,
+    positive_or,
+    power_of_two,
+    sum_of,
+)
 from jaxlm.systems.polyhedron import Polyhedron
 
 # ε to these powers: the error allowed in an equation, 1e-11 in float64, and the inequality's lead.
@@ -40,11 +50,11 @@ class Proof(NamedTuple):
 
     @property
     def infeasible(self) -> Array:
-        return jnp.any(self.y != 0)
+        return any_of(self.y != 0)
 
     @property
     def unbounded(self) -> Array:
-        return jnp.any(self.x != 0)
+        return any_of(self.x != 0)
 
 
 def infeasibility(region: Polyhedron, y: Array, y_units: Array, x_sizes: Array) -> Proof:
@@ -59,7 +69,7 @@ def infeasibility(region: Polyhedron, y: Array, y_units: Array, x_sizes: Array) 
         products = concatenate(
             [_support(y, region.lower, region.upper), _support(s, region.x_lower, region.x_upper)]
         )
-        return s, y, jnp.all(met | (s != 0)) & _leads(products, pull + s, terms, x_sizes)
+        return s, y, all_of(met | (s != 0)) & _leads(products, pull + s, terms, x_sizes)
 
     s, y, passes = jax.vmap(check)(_cuts(bounded(y, region.lower, region.upper), y_units))
     return Proof(jnp.zeros_like(ones), _first(passes, s), _first(passes, y))
@@ -80,7 +90,7 @@ def descent_ray(
         terms = concatenate(
             [scaled_sums(M, jnp.ones(M.shape[0], d.dtype), d, 1, axis=1) for M in (P, region.A)]
         )
-        exact = jnp.all(jnp.abs(errors) <= epsilon(d) ** _EXACT_POWER * terms)
+        exact = all_of(jnp.abs(errors) <= epsilon(d) ** _EXACT_POWER * terms)
         return exact & _leads(slopes(d), errors, terms, concatenate([x_units, y_units]))
 
     rays = _cuts(x - bounded(x, region.x_lower, region.x_upper), x_units)
@@ -121,9 +131,9 @@ def _cuts(vector: Array, units: Array) -> Array:
 
 def _leads(products: Array, errors: Array, terms: Array, sizes: Array) -> Array:
     eps = epsilon(products)
-    doubt = jnp.dot(jnp.abs(errors) + eps * terms, sizes) + eps * jnp.sum(jnp.abs(products))
-    return jnp.sum(products) < -(eps**_LEAD_POWER) * doubt
+    doubt = jnp.dot(jnp.abs(errors) + eps * terms, sizes) + eps * sum_of(jnp.abs(products))
+    return sum_of(products) < -(eps**_LEAD_POWER) * doubt
 
 
 def _first(passes: Array, rows: Array) -> Array:
-    return jnp.where(jnp.any(passes), rows[jnp.argmax(passes)], 0)
+    return jnp.where(any_of(passes), rows[jnp.argmax(passes)], 0)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.support.control import rarely
-from jaxlm.support.numerics import epsilon, largest, norm, pad_to, positive_or
+from jaxlm.support.numerics import all_of, any_of, epsilon, largest, norm, pad_to, positive_or
 from jaxlm.support.pytree import select
 from jaxlm.systems.units import Units
 from jaxlm.verdict import probes
@@ -81,7 +81,7 @@ class RootJudge(Judge):
             # A solution that decays to nothing meets its tail's rows at the snapped point, and
             # the others as it is. A row that snapping empties but breaks is no part of a tail.
             small = jnp.maximum(point.residual, point.error) <= default_tolerance(x)
-            solved |= jnp.all(test.met[1] | (test.met[0] & ~test.empty[1])) & test.closed[0] & small
+            solved |= all_of(test.met[1] | (test.met[0] & ~test.empty[1])) & test.closed[0] & small
         else:
             own = jax.tree.map(lambda both: both[0], test)
             doubtful = effort is not Effort.UNDER_WAY and (effort != Effort.UNDER_WAY) & ~solved
@@ -96,7 +96,7 @@ class RootJudge(Judge):
     ) -> Array:
         test = self._test(x, value, operator, effort)
         if self.system.matrix is not None:
-            return jnp.all(test.met) & test.closed
+            return all_of(test.met) & test.closed
         return self._is_noise(x, value, operator, test)
 
     def _test(self, x: Array, value: Array, operator: Operator, effort: Array | Effort) -> _Test:
@@ -154,7 +154,7 @@ class RootJudge(Judge):
         if self.system.matrix is not None:
             return jnp.zeros(value.shape, bool)
         now, before = (self.terms(op, self.start_sizes) for op in (operator, self.start_operator))
-        outwards = jnp.any(jnp.abs(x) > jnp.abs(self.start))
+        outwards = any_of(jnp.abs(x) > jnp.abs(self.start))
         return (value == 0) & (now < epsilon(x) ** 0.75 * before) & outwards
 
     def _closes_gap(self, x: Array, value: Array, terms: Array) -> Array:
@@ -188,7 +188,7 @@ class RootJudge(Judge):
         least = jnp.where(self.is_far_out(x, self.start_sizes), 0, default_tolerance(x))
         excused = jnp.where(noise, jnp.maximum(test.ceiling, least), test.slack)
         met = rows_met(system, x, value, test.x_slack, excused)
-        return jnp.all(met) & probes.reaches_zero(system, self.start, x, test.faded & ~noise)
+        return all_of(met) & probes.reaches_zero(system, self.start, x, test.faded & ~noise)
 
     def _shared_error(self, level: Array, sizes: Array, effort: Array | Effort) -> Array:
         """The error allowed in quantities of these sizes, if the largest has reached `level`."""

@@ -3,6 +3,7 @@
 Each factorisation returns its solve as a `Partial`, whose factors can pass through a branch.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,16 +13,15 @@ from jax.tree_util import Partial
 
 from jaxlm.linalg.coordinates import VALID_INDICES
 from jaxlm.linalg.kernels import Quick, Solve, lapack, tiny
-from jaxlm.linalg.kernels.native.calls import call_kernel
+from jaxlm.linalg.kernels.native.calls import call_kernel, solve_by_kernel
 from jaxlm.linalg.kernels.native.library import kernels_in_use
+from jaxlm.support.numerics import diagonal_of
 from jaxlm.support.platforms import on_accelerator
 
 # From this order on, single-precision factors save more than the extra steps they need.
 _SINGLE_PRECISION_ORDER = 96
 # An inverse takes three times the arithmetic of LU. Up to this order the kernel makes that good.
 _LARGEST_COMPILED_INVERSE = 256
-# Beyond this order, LAPACK's blocks gain more than its calls cost.
-_LARGEST_COMPILED_LU = 128
 # Up to this many rows and columns, a product's factors stay in the cache without being blocked.
 _LARGEST_COMPILED_PRODUCT = 256
 
@@ -54,6 +54,8 @@ def _by_either(quick: Array, rough: Solve, exact: Solve, rhs: Array) -> Array:
 
 def general(matrix: Array, quick: Quick) -> Solve:
     """b ↦ matrix⁻¹b."""
+    if kernels_in_use() and len(matrix) <= _LARGEST_COMPILED_INVERSE:
+        return _by_kernel(matrix, jnp.asarray(quick))
     if len(matrix) > largest_batched_order() and quick_dtype(matrix) == matrix.dtype:
         return _lu(matrix)
 
@@ -89,16 +91,33 @@ def times(matrix: Array, rhs: Array) -> Array:
     return (matrix @ rhs.astype(matrix.dtype)).astype(rhs.dtype)
 
 
+def _by_kernel(matrix: Array, quick: Array) -> Solve:
+    """The kernel chooses the factors itself, and only its solve can read them."""
+    single = len(matrix) >= _SINGLE_PRECISION_ORDER
+    results = matrix, jax.ShapeDtypeStruct(matrix.shape[:1], jnp.int32)
+    factors = call_kernel("jaxlm_factor", _exact_factors, [matrix, quick], results, single=single)
+    return Partial(_BY_KERNEL[single], [*factors, quick])
+
+
+def _exact_factors(matrix: Array, quick: Array, single: bool) -> list[Array]:
+    return list(lapack.lu_with_places(matrix))
+
+
+def _by_exact_factors(packed: Array, places: Array, quick: Array, rhs: Array) -> Array:
+    return by_lu(packed, places, rhs)
+
+
+_BY_KERNEL = {
+    single: functools.partial(solve_by_kernel, "jaxlm_solve", _by_exact_factors, single=single)
+    for single in (False, True)
+}
+
+
 def _lu(matrix: Array) -> Solve:
-    if kernels_in_use() and len(matrix) <= _LARGEST_COMPILED_LU:
-        results = matrix, jax.ShapeDtypeStruct(matrix.shape[:1], jnp.int32)
-        return Partial(
-            _by_lu, *call_kernel("jaxlm_factor", lapack.lu_with_places, [matrix], results)
-        )
-    return Partial(_by_lu, *lapack.lu_with_places(matrix))
+    return Partial(by_lu, *lapack.lu_with_places(matrix))
 
 
-def _by_lu(packed: Array, places: Array, rhs: Array) -> Array:
+def by_lu(packed: Array, places: Array, rhs: Array) -> Array:
     half = lapack.solve_triangular(packed, rhs.astype(packed.dtype), lower=True)
     permuted = lapack.solve_triangular(packed, half, lower=False, unit=True).astype(rhs.dtype)
     return permuted.at[places].get(**VALID_INDICES)
@@ -115,7 +134,7 @@ def inverse_in_jax(matrix: Array) -> list[Array]:
     if len(matrix) <= tiny.MAX_ORDER and not on_accelerator():  # That is many small kernels.
         return [tiny.inverse(matrix)]
     packed, places = lapack.lu_with_places(matrix)
-    return [_by_lu(packed, places, jnp.eye(len(matrix), dtype=matrix.dtype))]
+    return [by_lu(packed, places, jnp.eye(len(matrix), dtype=matrix.dtype))]
 
 
 def positive_definite(matrix: Array) -> Solve:
@@ -127,16 +146,15 @@ def positive_definite(matrix: Array) -> Solve:
 
 def damped(matrix: Array, damping: Array, quick: Quick) -> Solve:
     """F ↦ argmin ‖matrix d − F‖² + Σ damping d², by the normal equations if `quick`, else QR."""
-    rows, columns = matrix.shape
-    damping = jnp.broadcast_to(damping, (columns,))
+    columns = matrix.shape[1]
+    damping = jnp.broadcast_to(damping, (columns,)).astype(matrix.dtype)
 
     def by_qr() -> Solve:
-        q, r = lapack.qr(jnp.concatenate([matrix, jnp.diag(jnp.sqrt(damping))]))
-        return Partial(_by_qr, q[:rows], r)
+        return Partial(_by_qr, *_qr_factors(matrix, damping))
 
     def by_normal_equations() -> Solve:
         gram = product(matrix, matrix, transpose_left=True)
-        magnitude = jnp.diagonal(gram)
+        magnitude = diagonal_of(gram)
         if columns > tiny.MAX_ORDER:  # A larger inverse would lose too much to rounding.
             upper = lapack.forgiving_cholesky(gram + jnp.diag(damping), magnitude)
             return Partial(_by_normal_equations, matrix, Partial(lapack.solve_cholesky, upper))
@@ -146,11 +164,26 @@ def damped(matrix: Array, damping: Array, quick: Quick) -> Solve:
         solve = Partial(times, scale[:, None] * inverse(normal) * scale)
         return Partial(_by_normal_equations, matrix, solve)
 
-    return either(quick, by_normal_equations, by_qr)
+    if quick is False or columns > tiny.MAX_ORDER or not lapack.has_compiled_qr(matrix):
+        return either(quick, by_normal_equations, by_qr)
+    flag, square = jnp.asarray(quick), jax.ShapeDtypeStruct((columns, columns), matrix.dtype)
+    results = square.update(shape=matrix.shape[::-1]), square
+    factors = call_kernel("jaxlm_factor_damped", _qr_factors, [matrix, damping, flag], results)
+    return lambda rhs: call_kernel(
+        "jaxlm_solve_damped", _by_qr_factors, [*factors, flag, rhs], [damping]
+    )[0]
 
 
-def _by_qr(q: Array, r: Array, rhs: Array) -> Array:
-    return lapack.solve_triangular(r, rhs @ q, lower=False)
+def _qr_factors(matrix: Array, damping: Array, *_: Array) -> list[Array]:
+    return lapack.stacked_qr(matrix, jnp.sqrt(damping))[::2]
+
+
+def _by_qr_factors(top: Array, upper: Array, quick: Array, rhs: Array) -> list[Array]:
+    return [_by_qr(top, upper, rhs)]
+
+
+def _by_qr(top: Array, upper: Array, rhs: Array) -> Array:
+    return lapack.solve_triangular(upper, top @ rhs, lower=False)
 
 
 def _by_normal_equations(matrix: Array, solve: Solve, rhs: Array) -> Array:

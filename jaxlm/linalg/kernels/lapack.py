@@ -15,12 +15,14 @@ from jax import Array, lax
 from jaxlm.linalg.kernels.native.calls import call_kernel
 from jaxlm.linalg.kernels.native.library import kernels_in_use
 from jaxlm.support.compiling import own_settings
-from jaxlm.support.numerics import epsilon, norm
+from jaxlm.support.numerics import concatenate, epsilon, norm
 
 # From this order on, JAX's loop over the pivots costs a tenth of a solve, and ours is unrolled.
 _LONG_PIVOTS = 60
 # Beyond this order, LAPACK's blocks gain more than its calls cost.
 _LARGEST_COMPILED_CHOLESKY = 64
+# With more entries, the columns of a QR factorisation do not stay in the cache.
+_MOST_COMPILED_QR_ENTRIES = 2**15
 # One matrix with more columns keeps a GPU busy, so a batch of them may take turns.
 _MOST_COLUMNS = 128
 
@@ -120,6 +122,24 @@ def gram_schmidt(matrix: Array) -> tuple[Array, Array]:
 
 # The thin QR factors of a matrix that is at least as tall as it is wide.
 qr = _unbatched_on_cpu(_householder_qr, gram_schmidt)
+
+
+def has_compiled_qr(matrix: Array) -> bool:
+    return kernels_in_use() and matrix.size + matrix.shape[1] ** 2 <= _MOST_COMPILED_QR_ENTRIES
+
+
+def stacked_qr(matrix: Array, diagonal: Array) -> list[Array]:
+    """The factors in [matrix; diag(diagonal)] = [topᵀ; bottomᵀ] upper."""
+    if not has_compiled_qr(matrix):
+        return _stacked_qr_in_jax(matrix, diagonal)
+    square = jax.ShapeDtypeStruct(diagonal.shape * 2, matrix.dtype)
+    results = square.update(shape=matrix.shape[::-1]), square, square
+    return call_kernel("jaxlm_orthogonalise", _stacked_qr_in_jax, [matrix, diagonal], results)
+
+
+def _stacked_qr_in_jax(matrix: Array, diagonal: Array) -> list[Array]:
+    q, upper = qr(concatenate([matrix, jnp.diag(diagonal)]))
+    return [q[: len(matrix)].T, q[len(matrix) :].T, upper]
 
 
 @_unbatched_on_cpu

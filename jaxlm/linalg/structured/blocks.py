@@ -3,15 +3,16 @@
 import itertools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg import coordinates
-from jaxlm.linalg.coordinates import Coordinates, scaled_sums
-from jaxlm.linalg.kernels import tiny
+from jaxlm.linalg.coordinates import Coordinates
+from jaxlm.linalg.kernels import Quick, Solve, tiny
+from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.operators import Explicit, Jacobian
-from jaxlm.support.numerics import concatenate, split
+from jaxlm.linalg.products import Placed, block_product, block_sums
+from jaxlm.support.numerics import concatenate
 from jaxlm.support.pytree import replace, static
 
 
@@ -34,12 +35,6 @@ class Blocks(Explicit):
         return any(isinstance(block, Coordinates) for block in self.blocks.values())
 
     @property
-    def _is_all_sparse(self) -> bool:
-        """Such blocks are used as one matrix: each sparse product is slow to compile."""
-        kinds = [isinstance(b, Coordinates) for b in self.blocks.values() if b.ndim]
-        return all(kinds) and len(kinds) > 1
-
-    @property
     def negated(self) -> tuple[tuple[int, int], ...]:
         """The ranges of rows whose sign must change if the matrix is to be symmetric."""
         return ()
@@ -49,26 +44,29 @@ class Blocks(Explicit):
         """How many unknowns a quick step removes before it factors."""
         return 0
 
+    def _placed(self) -> list[Placed]:
+        tops, lefts = _starts(self.heights), _starts(self.widths)
+        return [Placed(a, tops[i], lefts[j], self.heights[i]) for (i, j), a in self.blocks.items()]
+
+    def in_few_parts(self) -> list[Placed]:
+        """Blocks that are all sparse are used as one matrix: each product is slow to compile."""
+        kinds = [isinstance(b, Coordinates) for b in self.blocks.values() if b.ndim]
+        if all(kinds) and len(kinds) > 1:
+            return [Placed(self.coordinates(), 0, 0, sum(self.heights))]
+        return self._placed()
+
+    def affine(self, v: Array, offset: Array) -> Array:
+        """G′v + offset."""
+        return block_product(self.in_few_parts(), v, offset)
+
     def mv(self, v: Array) -> Array:
-        if self._is_all_sparse:
-            return self.coordinates() @ v
-        parts = split(v, self.widths)
-        rows = [jnp.zeros(height, v.dtype) for height in self.heights]
-        for (i, j), block in self.blocks.items():
-            rows[i] += block * parts[j] if block.ndim == 0 else block @ parts[j]
-        return concatenate(rows)
+        return self.affine(v, jnp.zeros(sum(self.heights), v.dtype))
 
     def rmv(self, v: Array) -> Array:
-        return jax.linear_transpose(self.mv, jnp.zeros(sum(self.widths), v.dtype))(v)[0]
+        return block_product(self.in_few_parts(), v, jnp.zeros(sum(self.widths), v.dtype), 0)
 
     def sums(self, left: Array, right: Array, power: int, axis: int) -> Array:
-        if self._is_all_sparse:
-            return scaled_sums(self.coordinates(), left, right, power, axis)
-        lefts, rights = split(left, self.heights), split(right, self.widths)
-        totals = [jnp.zeros_like(part) for part in (lefts if axis else rights)]
-        for (i, j), block in self.blocks.items():
-            totals[i if axis else j] += scaled_sums(block, lefts[i], rights[j], power, axis)
-        return concatenate(totals)
+        return block_sums(self.in_few_parts(), left, right, power, axis)
 
     def diagonal(self) -> Array:
         if self.is_sparse:
@@ -85,6 +83,10 @@ class Blocks(Explicit):
         for (i, j), block in self.densified().blocks.items():
             grid[i][j] = block * jnp.eye(self.heights[i], dtype=dtype) if block.ndim == 0 else block
         return concatenate(concatenate(row, 1) for row in grid)
+
+    def factor(self, jacobian: Jacobian, damping: Array, quick: Quick) -> Solve:
+        # Damped steps take so long that the plain way to assemble does, which compiles sooner.
+        return kernels.damped(jacobian.around(self.dense()), damping, quick)
 
     def _assemble(self, jacobian: Jacobian) -> Array:
         """Scale block by block: XLA's fusion of the whole would branch at every entry."""
@@ -105,13 +107,12 @@ class Blocks(Explicit):
         return concatenate(concatenate(row, 1) for row in rows)
 
     def coordinates(self) -> Coordinates:
-        tops, lefts = _starts(self.heights), _starts(self.widths)
         parts = []
-        for (i, j), block in self.blocks.items():
+        for block, top, left, height, *_ in self._placed():
             if block.ndim == 0:
-                block = coordinates.identity(self.heights[i], block.dtype) * block
-            parts.append((coordinates.as_coordinates(block), tops[i], lefts[j]))
-        return coordinates.gather(parts, (tops[-1], lefts[-1]))
+                block = coordinates.identity(height, block.dtype) * block
+            parts.append((coordinates.as_coordinates(block), top, left))
+        return coordinates.gather(parts, (sum(self.heights), sum(self.widths)))
 
 
 def _starts(sizes: tuple[int, ...]) -> list[int]:

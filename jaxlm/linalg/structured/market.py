@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm.linalg.coordinates import Coordinates, Pattern, magnitudes
+from jaxlm.linalg.coordinates import Coordinates, Pattern
 from jaxlm.linalg.kernels import Quick, Solve, tiny
 from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.operators import Jacobian, add_diagonal
+from jaxlm.linalg.products import magnitudes
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.linalg.structured.saddle import SaddleBlocks, divided_by_scales
 from jaxlm.linalg.structured.sparse import MAX_BYTES, SparseMatrix
@@ -70,6 +71,9 @@ class MarketBlocks(Blocks):
         (u, x, beta, p), U = self._parts(v), self.utilities
         return _joined(beta, p - U * beta[:, None], jnp.sum(U * x, 1) - u, -jnp.sum(x, 0))
 
+    def affine(self, v: Array, offset: Array) -> Array:
+        return self.mv(v) + offset
+
     def rmv(self, v: Array) -> Array:
         return -self.mv(v)
 
@@ -85,7 +89,7 @@ class MarketBlocks(Blocks):
 
     def factor(self, jacobian: Jacobian, damping: Array, quick: Quick) -> Solve:
         if sum(self.widths) <= _LARGEST_DENSE:
-            return kernels.damped(jacobian.around(self.dense()), damping, quick)
+            return super().factor(jacobian, damping, quick)
         return SparseMatrix(self.coordinates(), MAX_BYTES).factor(jacobian, damping, quick)
 
     def factor_square(self, jacobian: Jacobian, quick: Quick) -> Solve:

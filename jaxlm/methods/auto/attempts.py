@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.loop import Rules, iterate
@@ -19,9 +20,9 @@ from jaxlm.methods.auto.choice import stepper_for
 from jaxlm.methods.auto.origins import active_set_start, later_origin
 from jaxlm.methods.auto.plan import Attempt, Origin
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.support.control import branch, in_any_instance, per_instance, rarely
+from jaxlm.support.control import branch, in_any_instance, per_instance, rarely, usually_once
 from jaxlm.support.numerics import epsilon, positive_or
-from jaxlm.support.pytree import cast, select
+from jaxlm.support.pytree import select
 from jaxlm.systems.units import Units, units_at
 from jaxlm.verdict.base import Effort, JudgedPoint, default_tolerance
 
@@ -83,7 +84,7 @@ def work_through(
     if final == 0:
         end = _attempted(plan, plan[0], instance, progress, earlier is None, progress.row, True)
     else:
-        end = lax.while_loop(lambda progress: progress.row <= final, advance, progress)
+        end = usually_once(lambda progress: progress.row <= final, advance, progress)
     if instance.unweighted and instance.judge.tol is not None:  # The default verdict does this.
         return instance.on_bounds(end.best), end.tally
     return end.best, end.tally
@@ -142,12 +143,17 @@ def _attempted(
 def _row(plan: list[Attempt], index: Array, dtype: Any) -> Attempt:
     """One row. A field that all rows share stays a plain value, and spares the code for others."""
 
-    def entry(*column: Any) -> Any:
-        if len(set(column)) == 1:
-            return column[0]
-        return cast(jnp.array(column), dtype).at[index].get(mode="promise_in_bounds")
+    rows, structures = zip(*map(jax.tree.flatten, plan), strict=True)
+    numbers = jnp.array(rows, dtype).at[index].get(mode="promise_in_bounds")
 
-    return jax.tree.map(entry, *plan)
+    def entry(number: Array, *column: Any) -> Any:
+        return column[0] if len(set(column)) == 1 else number.astype(_kind_of(column, dtype))
+
+    return structures[0].unflatten(map(entry, numbers, *rows))
+
+
+def _kind_of(column: tuple[Any, ...], dtype: Any) -> Any:
+    return {"b": bool, "i": jnp.int32}.get(np.array(column).dtype.kind, dtype)
 
 
 def _units(instance: Instance, local: Array | bool, x: Array, operator: Operator) -> Units:

@@ -91,20 +91,24 @@ class Choice(NamedTuple):
     ) -> Step:
         alone = len(self.steppers) == 1
 
-        def take(stepper: Stepper, layout: Any) -> Step:
+        def take(stepper: Stepper, layout: Any) -> tuple[Any, Array, Array]:
             step = stepper.step(equations, point, operator, _unpacked(memory, layout), k)
-            reached: Any = step.point if alone else step.point[:2]
-            return step._replace(
-                point=reached,
-                memory=_packed(step.memory, memory.size, memory.dtype),
-                evaluations=jnp.int32(step.evaluations),
-                progress=step.point.norm if step.progress is None else step.progress,
+            step = step._replace(
+                progress=step.point.norm if step.progress is None else step.progress
             )
+            reached = step.point if alone else step.point[:2]
+            report = jnp.array(step[2:], memory.dtype)
+            return reached, _packed(step.memory, memory.size, memory.dtype), report
 
         pairs = zip(self.steppers, self._layouts(equations, point, operator), strict=True)
-        step = lax.switch(self.chosen, [functools.partial(take, *pair) for pair in pairs])
+        branches = [functools.partial(take, *pair) for pair in pairs]
+        reached, memory, report = lax.switch(self.chosen, branches)
+        evaluations, moved, stalled, settled, progress, gained = report
         # F at the new point is compiled once, instead of in each branch.
-        return step if alone else step._replace(point=equations.point(*step.point))
+        new, flags = reached if alone else equations.point(*reached), (moved, stalled, settled)
+        return Step(
+            new, memory, jnp.int32(evaluations), *(flag > 0 for flag in flags), progress, gained > 0
+        )
 
 
 def _packed(memory: Any, size: int, dtype: Any) -> Array:

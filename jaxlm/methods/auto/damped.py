@@ -84,6 +84,7 @@ class Damped:
 
     def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Memory:
         one, zeros = jnp.ones_like(point.norm), jnp.zeros_like(point.z)
+        unused = zeros[:0]
         return _Memory(
             mu=_FIRST_DAMPING * one,
             growth=2 * one,
@@ -91,9 +92,9 @@ class Damped:
             reference=point.norm**2,
             gradient=jnp.inf * one,
             least_gradient=jnp.inf * one,
-            last_step=zeros,
-            slopes=zeros,
-            proposal=zeros,
+            last_step=zeros if equations.system.least_squares else unused,
+            slopes=zeros if equations.system.least_squares else unused,
+            proposal=unused if equations.domain is None else zeros,
         )
 
     def step(
@@ -146,7 +147,7 @@ class Damped:
         unseen = (jnp.abs(predicted) < noise) & (jnp.abs(trial.norm**2 - point.norm**2) < noise)
         by_gradient = jnp.where(gradient < memory.gradient, 1, _POOR_RATIO)
         ratio = jnp.where(unseen & is_fit, by_gradient, ratio)
-        gained = gradient < _GRADIENT_GAIN * memory.least_gradient
+        gained = is_fit & (gradient < _GRADIENT_GAIN * memory.least_gradient)
 
         accepted = ratio > _ACCEPTABLE
         new, mu = select(accepted, trial, point), self._next_damping(memory, ratio)
@@ -155,11 +156,11 @@ class Damped:
             growth=jnp.where(accepted, 2, 2 * memory.growth).astype(mu.dtype),
             metric=metric,
             reference=new.norm**2 + self.memory * (memory.reference - new.norm**2),
-            gradient=gradient,
+            gradient=gradient if is_fit else memory.gradient,
             least_gradient=jnp.where(gained, gradient, memory.least_gradient),
-            last_step=new.z - point.z,
-            slopes=slopes,
-            proposal=proposal,
+            last_step=new.z - point.z if is_fit else memory.last_step,
+            slopes=slopes if is_fit else memory.slopes,
+            proposal=memory.proposal if domain is None else proposal,
         )
 
         # A short step marks the end of a fit only if it would be short with a tiny μ too, or if μ
@@ -176,7 +177,7 @@ class Damped:
             moved=accepted,
             stalled=(mu > 1 / eps) | (new.norm == 0) | blind,
             settled=(settled | (new.norm == 0)) if is_fit else True,
-            gained=gained & is_fit,
+            gained=gained,
         )
 
     def _next_damping(self, memory: _Memory, ratio: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.support.control import repeat
-from jaxlm.support.numerics import epsilon, largest, norm, pad_to
+from jaxlm.support.numerics import any_of, epsilon, largest, norm, pad_to, sum_of
 from jaxlm.support.pytree import select
 
 # The share of the way to the nearest bound that a step may go.
@@ -49,7 +49,9 @@ class _Sides(NamedTuple):
         return cls(sign, bound, present, jnp.where(present, box.weight, 0), fixed)
 
     def mean(self, values: Array) -> Array:
-        return jnp.sum(jnp.where(self.present, values, 0)) / jnp.maximum(self.present.sum(), 1)
+        return sum_of(jnp.where(self.present, values, 0)) / jnp.maximum(
+            sum_of(self.present.astype(values.dtype)), 1
+        )
 
 
 @dataclass(frozen=True)
@@ -151,7 +153,7 @@ class Interior:
         )
         found = reached < ceiling
         new, pairs = select(found, (trial, _along(pairs, corrector, t)), (point, pairs))
-        stalled = ~found | ((gap < eps**2) & jnp.any(sides.present))
+        stalled = ~found | ((gap < eps**2) & any_of(sides.present))
         return Step(new, pairs, evaluations, stalled=stalled, progress=reached)
 
 
@@ -167,4 +169,4 @@ def _longest(pairs: _Pairs, direction: _Pairs, share: float) -> Array:
             for old, change in zip(pairs, direction, strict=True)
         )
     )
-    return share / jnp.max(falls, initial=share)
+    return share / jnp.maximum(largest(falls), share)

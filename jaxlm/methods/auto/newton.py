@@ -20,7 +20,7 @@ from jaxlm.reformulations.base import Reformulation, on_box
 from jaxlm.reformulations.fischer_burmeister import fischer_burmeister
 from jaxlm.reformulations.jordan import on_cones
 from jaxlm.support.control import repeat, repeat_up_to
-from jaxlm.support.numerics import concatenate, epsilon, largest, norm, pad_to, positive_or
+from jaxlm.support.numerics import epsilon, largest, norm, pad_to, positive_or
 from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import replace, select
 from jaxlm.systems.system import Box
@@ -124,7 +124,7 @@ class Newton:
         system, units = equations.system, equations.units
         assert units is not None
         tol = default_tolerance(point.z) / _MARGIN if self.tol is None else self.tol
-        target = tol / jnp.max(concatenate(units), initial=1.0)
+        target = tol / jnp.maximum(jnp.maximum(*map(largest, units)), 1)
         most = _STEPS_IF_SMALL if system.size <= _SMALL_ORDER else _STEPS_IF_LARGE
         # Close to a solution the active set is known, and a rise in ‖F‖ would only be noise.
         far = point.norm > min(100 * epsilon(point.z) ** 0.5, 1e-3)
@@ -172,7 +172,7 @@ class _SoftMin(Reformulation):
     @jax.jit
     def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
         def phi(a: Array, b: Array, w: Array) -> Array:
-            return fischer_burmeister(a, b, w + self.softness, 0.0)[2] / 2
+            return fischer_burmeister(a, b, w + self.softness, 0.0) / 2
 
         if box.cones is not None:
             return on_cones(u, value, box.raised(self.softness), 0.0) / 2

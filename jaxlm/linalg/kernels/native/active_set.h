@@ -47,7 +47,6 @@ class ActiveSet {
         L(W + (m + 1) * m), size(L + (m + 1) * m), weight(size + m), side(weight + m),
         violations(side + m), shift(violations + m) {}
 
-  static T Sqrt(T value) { return kDouble ? __builtin_sqrt(value) : __builtin_sqrtf(value); }
   T Bound(int i) const { return side[i] > 0 ? lower[i] : upper[i]; }
 
   bool Run() {
@@ -85,7 +84,7 @@ class ActiveSet {
     T *column = L + count * m, *response = W + count * m;
     for (int k = 0; k < count; ++k) shift[k] = column[k] = W[k * m + p];
     for (int i = 0; i < m; ++i) response[i] = H[p * m + i];
-    SubtractRows(column, W, count, response, m);
+    SubtractRows(column, W, count, response, m, m);
     SolveTransposed();
     return response;
   }
@@ -182,7 +181,7 @@ class ActiveSet {
       const T miss = b[active[k]] - Bound(active[k]);
       shift[k] = (miss - Dot(L + k * m, shift, k)) * L[k * m + k];
     }
-    SubtractRows(shift, W, count, b, m);
+    SubtractRows(shift, W, count, b, m, m);
     SolveTransposed();
     for (int i = 0; i < m; ++i) b[i] = b[i] > upper[i] ? upper[i] : Max(lower[i], b[i]);
     for (int k = 0; k < count; ++k) {

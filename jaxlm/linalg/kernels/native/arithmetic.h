@@ -20,12 +20,37 @@ struct ProductShape {
   bool transpose_left, transpose_right;
 };
 
-// The equations Px + Qs + Ry of a wLCP with n pairs, and what scales a Newton step on them: a factor
-// for each row and each column, and the slopes (d1, d2) of each pair, whose squares add up to 1.
+// Of a block. A multiple of the identity has one entry.
+struct Shape {
+  int rows, columns;
+  bool is_multiple_of_identity;
+};
+
+// In place of a power of the magnitudes, this asks for the plain product.
+constexpr int kSigned = -1;
+
+// Exact factors are LU. Rough ones are the inverse, and single ones are the inverse in float32.
+enum class Accuracy { kExact, kRough, kSingle };
+
+template <typename T>
+struct Factors {
+  int order;
+  Accuracy accuracy;
+  T* packed;
+  int* places;
+};
+
+// The Jacobian diag(shift) + diag(left) [0 I 0; P Q R] diag(right) of a wLCP.
 template <typename T>
 struct SlackStep {
-  int pairs, order;
-  const T *P, *Q, *R, *rows, *columns, *d1, *d2;
+  const T *P, *Q, *R, *shift, *left, *right;
+};
+
+template <typename T>
+struct SlackFactors {
+  int pairs;
+  Factors<T> reduced;
+  T *across, *slopes;
 };
 
 // Matrices are row-major, and `scratch` is aligned.
@@ -33,13 +58,22 @@ template <typename T>
 struct Kernels {
   void (*invert)(int order, const T* matrix, T* inverse, T* scratch);
   void (*multiply)(ProductShape shape, const T* left, const T* right, T* result, T* scratch);
-  void (*reduce_single)(SlackStep<float> step, T* inverse, T* across, T* scratch);
-  void (*reduce_double)(SlackStep<double> step, T* inverse, T* across, T* scratch);
-  void (*factor)(int order, const T* matrix, T* packed, int* places);
+  void (*add_sums)(Shape shape, const T* entries, int power, T sign, bool along_rows,
+                   const T* outer, const T* inner, T* sums);
+  void (*factor)(const T* matrix, Factors<T> to, T* scratch);
+  void (*solve)(Factors<T> by, bool transpose, const T* rhs, T* x, T* scratch);
+  void (*factor_damped)(int rows, int columns, bool quick, const T* matrix, const T* damping,
+                        T* top, T* square, T* scratch);
+  void (*solve_damped)(int rows, int columns, bool quick, const T* top, const T* square,
+                       const T* rhs, T* x, T* scratch);
+  void (*factor_slack)(SlackStep<T> step, SlackFactors<T> to, T* scratch);
+  void (*solve_slack)(SlackFactors<T> by, bool transpose, const T* rhs, T* x, T* scratch);
   void (*active_set)(int order, const T* matrix, const T* offset, const T* lower, const T* upper,
                      T* multipliers, T* values, T* scratch);
   void (*cholesky)(int order, const T* matrix, T* upper);
   void (*substitute)(int order, const T* matrix, bool lower, bool transpose, bool unit, T* x);
+  void (*orthogonalise)(int rows, int columns, const T* matrix, const T* diagonal, T* top,
+                        T* bottom, T* upper, T* scratch);
 };
 
 struct KernelSet {

@@ -1,14 +1,16 @@
 """Calling a compiled kernel in place of the JAX function that does the same job."""
 
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
-from jax import Array
-from jax.interpreters import batching, mlir
+import numpy as np
+from jax import Array, lax
+from jax.interpreters import ad, batching, mlir
 
 from jaxlm.support.compiling import own_settings
 
@@ -18,24 +20,46 @@ def call_kernel(
     twin: Callable[..., Sequence[Array]],
     arrays: Sequence[Array],
     results: Sequence[Any],
-    **flags: bool,
+    **flags: Any,
 ) -> list[Array]:
     """twin(*arrays, **flags), whose results are shaped like the given ones, by the named kernel.
 
-    Where the code is for another platform, or is being exported, the twin itself runs.
+    Where the code is for another platform, or is being exported, the twin itself runs. It also
+    gives the derivatives.
     """
     shapes = tuple((result.shape, result.dtype) for result in results)
     options = {"name": name, "twin": twin, "shapes": shapes, "flags": tuple(flags.items())}
     return [result[0] for result in _kernel.bind(*(a[None] for a in arrays), **options)]
 
 
-# Every argument has one leading axis, whose length is the batch's, or 1 if the batch shares it.
+def solve_by_kernel(
+    name: str, twin: Callable[..., Array], factors: Sequence[Array], rhs: Array, **flags: bool
+) -> Array:
+    """twin(*factors, rhs), which is a square solve. The kernel can also apply its transpose."""
+
+    def either_way(*arrays: Array, transpose: bool, **_: bool) -> Sequence[Array]:
+        forward = functools.partial(twin, *arrays[:-1])
+        return jax.vjp(forward, arrays[-1])[1](arrays[-1]) if transpose else [forward(arrays[-1])]
+
+    def solve(transpose: bool, _: Any, b: Array) -> Array:
+        return call_kernel(name, either_way, [*factors, b], [b], transpose=transpose, **flags)[0]
+
+    # The factors are never differentiated, so JAX never calls the product it is given.
+    solves = (functools.partial(solve, transpose) for transpose in (False, True))
+    return lax.custom_linear_solve(lambda v: v, rhs, *solves)
+
+
+# Every argument has one leading axis. If it is shorter than the batch, neighbours share an entry.
 _kernel = jax.extend.core.Primitive("jaxlm_kernel")
 _kernel.multiple_results = True
 
 
 def _count(arrays: Sequence[Any]) -> int:
-    return jnp.broadcast_shapes(*(array.shape[:1] for array in arrays))[0]
+    return _longest(array.shape[0] for array in arrays)
+
+
+def _longest(lengths: Iterable[int]) -> int:
+    return max(lengths, key=lambda length: length or math.inf)
 
 
 def _types(*arrays: Any, shapes: Any, **_: Any) -> list[Any]:
@@ -44,27 +68,42 @@ def _types(*arrays: Any, shapes: Any, **_: Any) -> list[Any]:
 
 @own_settings()
 def _by_twin(*arrays: Array, twin: Any, flags: Any, **_: Any) -> Sequence[Array]:
-    whole = [jnp.broadcast_to(array, (_count(arrays), *array.shape[1:])) for array in arrays]
-    return jax.vmap(functools.partial(twin, **dict(flags)))(*whole)
+    count, one = _count(arrays), functools.partial(twin, **dict(flags))
+    if count == 1:
+        return [result[None] for result in one(*(array[0] for array in arrays))]
+    axes = [None if len(array) == 1 else 0 for array in arrays]
+    whole = [a[0] if len(a) == 1 else jnp.repeat(a, count // max(len(a), 1), 0) for a in arrays]
+    return jax.vmap(one, axes)(*whole)
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **options: Any) -> Any:
+    moving = {i: dot for i, dot in enumerate(tangents) if not isinstance(dot, ad.Zero)}
+
+    def of_moving(values: dict[int, Array]) -> Sequence[Array]:
+        return _by_twin(*(values.get(i, primal) for i, primal in enumerate(primals)), **options)
+
+    dots = jax.jvp(of_moving, ({i: primals[i] for i in moving},), (moving,))[1]
+    return _kernel.bind(*primals, **options), dots
 
 
 def _lower_for_cpu(context: Any, *arrays: Any, **options: Any) -> Any:
     if context.module_context.lowering_parameters.for_export:
         return mlir.lower_fun(_by_twin)(context, *arrays, **options)
-    return jax.ffi.ffi_lowering(options["name"])(context, *arrays, **dict(options["flags"]))
+    flags = {k: np.array(v, np.int32) if isinstance(v, tuple) else v for k, v in options["flags"]}
+    return jax.ffi.ffi_lowering(options["name"])(context, *arrays, **flags)
 
 
 def _batched(arrays: Sequence[Array], axes: Sequence[int | None], **options: Any) -> Any:
     """Merge the new axis with the leading one."""
     pairs = zip(arrays, axes, strict=True)
     arrays = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
-    outer, inner = jnp.broadcast_shapes(*(array.shape[:2] for array in arrays))
+    outer, inner = (_longest(array.shape[axis] for array in arrays) for axis in (0, 1))
 
     def merged(array: Array) -> Array:
         if array.shape[:2] == (1, 1):
             return array[0]
-        rest = array.shape[2:]
-        return jnp.broadcast_to(array, (outer, inner, *rest)).reshape(outer * inner, *rest)
+        whole = jnp.broadcast_to(array, (outer, *array.shape[1:]))
+        return whole.reshape(outer * array.shape[1], *array.shape[2:])
 
     results = _kernel.bind(*map(merged, arrays), **options)
     return [a.reshape(outer, inner, *a.shape[1:]) for a in results], [0] * len(results)
@@ -77,6 +116,7 @@ def _evaluate(*arrays: Array, **options: Any) -> list[Array]:
 
 _kernel.def_impl(_evaluate)
 _kernel.def_abstract_eval(_types)
+ad.primitive_jvps[_kernel] = _jvp
 batching.primitive_batchers[_kernel] = _batched
 mlir.register_lowering(_kernel, mlir.lower_fun(_by_twin))
 mlir.register_lowering(_kernel, _lower_for_cpu, platform="cpu")

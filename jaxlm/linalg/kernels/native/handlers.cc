@@ -1,4 +1,4 @@
-// The calls that XLA makes. Each argument has one leading axis, of the batch's length or of 1.
+// The calls that XLA makes. Each argument has one leading axis, whose length divides the batch's.
 #include <algorithm>
 #include <cstdint>
 #include <memory>
@@ -35,58 +35,114 @@ const KernelSet& ChosenKernels() {
   return kKernels16;
 }
 
-// The instances of an array. If it has only one, all indices give that.
+// The instances of an array, in a batch of `count`. Neighbours share one if the array has fewer.
 template <typename T>
 class Instances {
  public:
-  explicit Instances(const Input& buffer) : data_(static_cast<T*>(buffer.untyped_data())) {
-    const std::int64_t count = buffer.dimensions()[0];
-    stride_ = count > 1 ? buffer.element_count() / count : 0;
+  Instances(const Input& buffer, std::int64_t count)
+      : data_(static_cast<T*>(buffer.untyped_data())) {
+    const std::int64_t own = buffer.dimensions()[0];
+    if (own > 1) stride_ = buffer.element_count() / own, sharing_ = count / own;
   }
-  T* operator[](std::int64_t i) const { return data_ + i * stride_; }
+  T* operator[](std::int64_t i) const { return data_ + (sharing_ > 1 ? i / sharing_ : i) * stride_; }
 
  private:
   T* data_;
-  std::int64_t stride_;
+  std::int64_t stride_ = 0, sharing_ = 1;
+};
+
+// The same for several arrays. An instance is a function from an array's number to its entries.
+template <typename T>
+struct InstancesOfEach {
+  std::vector<Instances<T>> arrays;
+  auto operator[](std::int64_t i) const {
+    return [this, i](std::size_t k) { return arrays[k][i]; };
+  }
+};
+
+// A buffer whose entries are not of the kernel's floating-point type.
+template <typename Entry>
+struct Of {
+  Input buffer;
 };
 
 template <typename T>
-T* Scratch(int order) {
+Instances<T> InstancesOf(const Input& buffer, std::int64_t count) {
+  return {buffer, count};
+}
+
+template <typename T, typename Entry>
+Instances<Entry> InstancesOf(const Of<Entry>& typed, std::int64_t count) {
+  return {typed.buffer, count};
+}
+
+template <typename T>
+InstancesOfEach<T> InstancesOf(const std::vector<Input>& buffers, std::int64_t count) {
+  InstancesOfEach<T> all;
+  for (const Input& buffer : buffers) all.arrays.emplace_back(buffer, count);
+  return all;
+}
+
+template <typename T>
+T* Scratch(std::size_t entries) {
   thread_local std::vector<T> memory;
-  const std::size_t entries = ScratchEntries(order) + kAlignment;
+  entries += kAlignment;
   if (memory.size() < entries) memory = std::vector<T>(entries);
   void* start = memory.data();
   std::size_t space = memory.size() * sizeof(T);
   return static_cast<T*>(std::align(kAlignment, sizeof(T), start, space));
 }
 
-// Calls `run(kernels, zero)` in the matrix's precision, which the zero's type tells.
-template <typename Run>
-ffi::Error InPrecisionOf(const Input& matrix, const Run& run) {
-  if (matrix.element_type() == ffi::F32) {
-    run(ChosenKernels().in_float, 0.0f);
-  } else if (matrix.element_type() == ffi::F64) {
-    run(ChosenKernels().in_double, 0.0);
-  } else {
-    return ffi::Error::InvalidArgument("jaxlm's kernels take float32 or float64");
-  }
-  return ffi::Error::Success();
+// Calls `run(kernels, scratch, pointers...)` on each instance of the result, with a pointer to that
+// instance in each buffer. An instance takes `cost` multiplications and `entries` of scratch.
+template <typename Run, typename... Buffers>
+ffi::Error OnEach(ffi::ThreadPool& pool, const Input& result, double cost, std::size_t entries,
+                  const Run& run, const Buffers&... buffers) {
+  const std::int64_t count = result.dimensions()[0];
+  const auto in_precision = [&](const auto& kernels, auto zero) {
+    ForEach(pool, count, cost, [&](std::int64_t first, std::int64_t last) {
+      auto* scratch = Scratch<decltype(zero)>(entries);
+      const auto run_all = [&](const auto&... instances) {
+        for (std::int64_t i = first; i < last; ++i) run(kernels, scratch, instances[i]...);
+      };
+      run_all(InstancesOf<decltype(zero)>(buffers, count)...);
+    });
+    return ffi::Error::Success();
+  };
+  if (result.element_type() == ffi::F32) return in_precision(ChosenKernels().in_float, 0.0f);
+  if (result.element_type() == ffi::F64) return in_precision(ChosenKernels().in_double, 0.0);
+  return ffi::Error::InvalidArgument("jaxlm's kernels take float32 or float64");
 }
 
-bool TooLarge(std::int64_t order) { return order + kAlignment > (1 << kIndexBits); }
+// Like `OnEach`, for a kernel on a square matrix that takes this share of an inverse's work.
+template <typename... Rest>
+ffi::Error OnEachSquare(ffi::ThreadPool& pool, const Input& result, double order, double share,
+                        const Rest&... rest) {
+  if (order + kAlignment > (1 << kIndexBits)) {
+    return ffi::Error::InvalidArgument("The matrix is too large for jaxlm's kernels");
+  }
+  // A small matrix takes longer than its multiplications suggest, as if it had 16 more rows.
+  const double cost = share * order * (order + 16) * (order + 16);
+  return OnEach(pool, result, cost, ScratchEntries(order), rest...);
+}
 
-// A small matrix takes longer than its multiplications suggest, as if it had this many more rows.
-double EliminationCost(double order) { return order * (order + 16) * (order + 16); }
+// A product with a vector waits for memory, so that each entry costs this many multiplications.
+constexpr double kReadingCost = 4;
+
+std::size_t QrEntries(std::size_t rows, std::size_t columns) {
+  return (rows + columns + 16) * (2 * columns + 1);
+}
+
+Accuracy AccuracyOf(bool quick, bool single) {
+  return !quick ? Accuracy::kExact : single ? Accuracy::kSingle : Accuracy::kRough;
+}
 
 ffi::Error Invert(ffi::ThreadPool pool, Input matrix, Output inverse) {
   const int order = matrix.dimensions().back();
-  if (TooLarge(order)) return ffi::Error::InvalidArgument("The matrix is too large to invert");
-  return InPrecisionOf(matrix, [&](const auto& kernels, auto zero) {
-    using T = decltype(zero);
-    const Instances<T> from(matrix), to(*inverse);
-    ForEach(pool, inverse->dimensions()[0], EliminationCost(order),
-            [&](std::int64_t i) { kernels.invert(order, from[i], to[i], Scratch<T>(order)); });
-  });
+  const auto run = [=](auto& kernels, auto* scratch, auto* from, auto* to) {
+    kernels.invert(order, from, to, scratch);
+  };
+  return OnEachSquare(pool, *inverse, order, 1, run, matrix, *inverse);
 }
 
 ffi::Error Multiply(ffi::ThreadPool pool, Input left, Input right, Output result,
@@ -94,118 +150,189 @@ ffi::Error Multiply(ffi::ThreadPool pool, Input left, Input right, Output result
   const int rows = result->dimensions()[1], columns = result->dimensions()[2];
   const int depth = left.dimensions()[transpose_left ? 1 : 2];
   const ProductShape shape{rows, depth, columns, transpose_left, transpose_right};
-  return InPrecisionOf(left, [&](const auto& kernels, auto zero) {
-    using T = decltype(zero);
-    const Instances<T> a(left), b(right), to(*result);
-    ForEach(pool, result->dimensions()[0], 0.5 * rows * depth * columns, [&](std::int64_t i) {
-      kernels.multiply(shape, a[i], b[i], to[i], Scratch<T>(std::max(depth, columns)));
-    });
-  });
+  const auto run = [=](auto& kernels, auto* scratch, auto* a, auto* b, auto* to) {
+    kernels.multiply(shape, a, b, to, scratch);
+  };
+  const double cost = 0.5 * rows * depth * columns;
+  return OnEach(pool, *result, cost, depth * columns, run, left, right, *result);
 }
 
-ffi::Error Reduce(ffi::ThreadPool pool, Input P, Input Q, Input R, Input rows, Input columns,
-                  Input d1, Input d2, Output inverse, Output across) {
-  const int order = P.dimensions()[1], pairs = P.dimensions()[2];
-  if (TooLarge(order)) return ffi::Error::InvalidArgument("The matrix is too large to invert");
-  return InPrecisionOf(*inverse, [&](const auto& kernels, auto zero) {
-    using T = decltype(zero);
-    const Instances<T> inverses(*inverse), others(*across);
-    const auto with_data = [&](auto reduce, auto datum) {
-      using Data = decltype(datum);
-      const Instances<Data> p(P), q(Q), r(R), left(rows), right(columns), first(d1), second(d2);
-      ForEach(pool, inverse->dimensions()[0], EliminationCost(order), [&](std::int64_t i) {
-        reduce({pairs, order, p[i], q[i], r[i], left[i], right[i], first[i], second[i]},
-               inverses[i], others[i], Scratch<T>(order));
-      });
-    };
-    if (P.element_type() == ffi::F64) return with_data(kernels.reduce_double, 0.0);
-    with_data(kernels.reduce_single, 0.0f);
-  });
+// Where a block lies. It stands for `sign` times its entries, or times their transpose.
+struct Place {
+  std::int32_t top, left, height, sign, transposed;
+};
+
+ffi::Error SumBlocks(ffi::ThreadPool pool, Input outer, Input inner, ffi::RemainingArgs blocks,
+                     Output sums, ffi::Span<const std::int32_t> layout, std::int64_t power,
+                     std::int64_t axis) {
+  const int length = sums->dimensions()[1];
+  const Place* places = reinterpret_cast<const Place*>(layout.begin());
+  std::vector<Input> buffers;
+  std::vector<Shape> shapes;
+  double entries = 0;
+  for (std::size_t k = 0; k < blocks.size(); ++k) {
+    const auto sizes = buffers.emplace_back(*blocks.get<Input>(k)).dimensions();
+    shapes.push_back(sizes.size() == 3 ? Shape{int(sizes[1]), int(sizes[2]), false}
+                                       : Shape{places[k].height, 1, true});
+    entries += shapes[k].rows * (shapes[k].columns + 8.0);
+  }
+  const auto run = [&](auto& kernels, auto*, auto* scales, auto* vector, auto* to, auto block) {
+    power == kSigned ? std::copy_n(scales, length, to) : std::fill_n(to, length, 0);
+    for (std::size_t k = 0; k < shapes.size(); ++k) {
+      const Place& place = places[k];
+      const int out = axis ? place.top : place.left, in = axis ? place.left : place.top;
+      kernels.add_sums(shapes[k], block(k), power, power == kSigned ? place.sign : 1,
+                       axis != place.transposed, scales + out, vector + in, to + out);
+    }
+  };
+  return OnEach(pool, *sums, kReadingCost * entries, 0, run, outer, inner, *sums, buffers);
 }
 
-ffi::Error Factor(ffi::ThreadPool pool, Input matrix, Output packed, Output places) {
+ffi::Error Factor(ffi::ThreadPool pool, Input matrix, Input quick, Output packed, Output places,
+                  bool single) {
   const int order = matrix.dimensions().back();
-  if (TooLarge(order)) return ffi::Error::InvalidArgument("The matrix is too large to factor");
-  return InPrecisionOf(matrix, [&](const auto& kernels, auto zero) {
-    using T = decltype(zero);
-    const Instances<T> from(matrix), to(*packed);
-    const Instances<int> columns(*places);
-    ForEach(pool, packed->dimensions()[0], EliminationCost(order),
-            [&](std::int64_t i) { kernels.factor(order, from[i], to[i], columns[i]); });
-  });
+  const auto run = [=](auto& kernels, auto* scratch, auto* from, bool* rough, auto* to, int* at) {
+    kernels.factor(from, {order, AccuracyOf(*rough, single), to, at}, scratch);
+  };
+  return OnEachSquare(pool, *packed, order, 1, run, matrix, Of<bool>{quick}, *packed,
+                      Of<int>{*places});
+}
+
+ffi::Error Solve(ffi::ThreadPool pool, Input packed, Input places, Input quick, Input rhs,
+                 Output solution, bool single, bool transpose) {
+  const int order = packed.dimensions().back();
+  const auto run = [=](auto& kernels, auto* scratch, auto* by, int* at, bool* rough, auto* b,
+                       auto* x) {
+    kernels.solve({order, AccuracyOf(*rough, single), by, at}, transpose, b, x, scratch);
+  };
+  return OnEach(pool, *solution, kReadingCost * order * (order + 8), 2 * order, run, packed,
+                Of<int>{places}, Of<bool>{quick}, rhs, *solution);
+}
+
+ffi::Error FactorDamped(ffi::ThreadPool pool, Input matrix, Input damping, Input quick, Output top,
+                        Output square) {
+  const int rows = matrix.dimensions()[1], columns = matrix.dimensions()[2];
+  const auto run = [=](auto& kernels, auto* scratch, bool* rough, auto*... arrays) {
+    kernels.factor_damped(rows, columns, *rough, arrays..., scratch);
+  };
+  const std::size_t entries = QrEntries(rows, columns) + 2 * ScratchEntries(columns);
+  return OnEach(pool, *square, 1.0 * (rows + 16) * (columns + 4) * (columns + 4), entries, run,
+                Of<bool>{quick}, matrix, damping, *top, *square);
+}
+
+ffi::Error SolveDamped(ffi::ThreadPool pool, Input top, Input square, Input quick, Input rhs,
+                       Output solution) {
+  const int columns = top.dimensions()[1], rows = top.dimensions()[2];
+  const auto run = [=](auto& kernels, auto* scratch, bool* rough, auto*... arrays) {
+    kernels.solve_damped(rows, columns, *rough, arrays..., scratch);
+  };
+  return OnEach(pool, *solution, kReadingCost * rows * columns, columns, run, Of<bool>{quick}, top,
+                square, rhs, *solution);
+}
+
+ffi::Error FactorSlack(ffi::ThreadPool pool, Input P, Input Q, Input R, Input shift, Input left,
+                       Input right, Input quick, Output packed, Output places, Output across,
+                       Output slopes, bool single) {
+  const int order = P.dimensions()[1], pairs = P.dimensions()[2];
+  const auto run = [=](auto& kernels, auto* scratch, bool* rough, auto* to, int* at, auto* other,
+                       auto* d, auto*... step) {
+    kernels.factor_slack({step...}, {pairs, {order, AccuracyOf(*rough, single), to, at}, other, d},
+                         scratch);
+  };
+  return OnEachSquare(pool, *packed, order, 1, run, Of<bool>{quick}, *packed, Of<int>{*places},
+                      *across, *slopes, P, Q, R, shift, left, right);
+}
+
+ffi::Error SolveSlack(ffi::ThreadPool pool, Input packed, Input places, Input across, Input slopes,
+                      Input quick, Input rhs, Output solution, bool single, bool transpose) {
+  const int order = across.dimensions()[1], pairs = across.dimensions()[2];
+  const auto run = [=](auto& kernels, auto* scratch, auto* by, int* at, auto* other, auto* d,
+                       bool* rough, auto* b, auto* x) {
+    kernels.solve_slack({pairs, {order, AccuracyOf(*rough, single), by, at}, other, d}, transpose,
+                        b, x, scratch);
+  };
+  return OnEach(pool, *solution, kReadingCost * order * (order + pairs + 16), 3 * order, run,
+                packed, Of<int>{places}, across, slopes, Of<bool>{quick}, rhs, *solution);
 }
 
 ffi::Error Cholesky(ffi::ThreadPool pool, Input matrix, Output upper) {
   const int order = matrix.dimensions().back();
-  if (TooLarge(order)) return ffi::Error::InvalidArgument("The matrix is too large to factor");
-  return InPrecisionOf(matrix, [&](const auto& kernels, auto zero) {
-    const Instances<decltype(zero)> from(matrix), to(*upper);
-    ForEach(pool, upper->dimensions()[0], EliminationCost(order) / 4,
-            [&](std::int64_t i) { kernels.cholesky(order, from[i], to[i]); });
-  });
+  const auto run = [=](auto& kernels, auto*, auto* from, auto* to) {
+    kernels.cholesky(order, from, to);
+  };
+  return OnEachSquare(pool, *upper, order, 0.25, run, matrix, *upper);
+}
+
+ffi::Error Orthogonalise(ffi::ThreadPool pool, Input matrix, Input diagonal, Output top,
+                         Output bottom, Output upper) {
+  const int rows = matrix.dimensions()[1], columns = matrix.dimensions()[2];
+  const auto run = [=](auto& kernels, auto* scratch, auto*... arrays) {
+    kernels.orthogonalise(rows, columns, arrays..., scratch);
+  };
+  const double cost = 2.0 * (rows + 16) * (columns + 4) * (columns + 4);
+  return OnEach(pool, *upper, cost, QrEntries(rows, columns), run, matrix, diagonal, *top,
+                *bottom, *upper);
 }
 
 ffi::Error ActiveSet(ffi::ThreadPool pool, Input matrix, Input offset, Input lower, Input upper,
                      Output multipliers, Output values) {
   const int order = matrix.dimensions().back();
-  if (TooLarge(order)) return ffi::Error::InvalidArgument("The matrix is too large to factor");
-  return InPrecisionOf(matrix, [&](const auto& kernels, auto zero) {
-    using T = decltype(zero);
-    const Instances<T> H(matrix), c(offset), low(lower), high(upper), a(*multipliers), b(*values);
-    ForEach(pool, values->dimensions()[0], EliminationCost(order), [&](std::int64_t i) {
-      kernels.active_set(order, H[i], c[i], low[i], high[i], a[i], b[i], Scratch<T>(order));
-    });
-  });
+  const auto run = [=](auto& kernels, auto* scratch, auto*... arrays) {
+    kernels.active_set(order, arrays..., scratch);
+  };
+  return OnEachSquare(pool, *values, order, 1, run, matrix, offset, lower, upper, *multipliers,
+                      *values);
 }
 
 ffi::Error Substitute(ffi::ThreadPool pool, Input matrix, Input rhs, Output solution, bool lower,
                       bool transpose, bool unit) {
   const int order = matrix.dimensions().back();
-  return InPrecisionOf(matrix, [&](const auto& kernels, auto zero) {
-    using T = decltype(zero);
-    const Instances<T> matrices(matrix), sides(rhs), x(*solution);
-    ForEach(pool, solution->dimensions()[0], 1.0 * order * order, [&](std::int64_t i) {
-      std::copy_n(sides[i], order, x[i]);
-      kernels.substitute(order, matrices[i], lower, transpose, unit, x[i]);
-    });
-  });
+  const auto run = [=](auto& kernels, auto*, auto* triangle, auto* b, auto* x) {
+    std::copy_n(b, order, x);
+    kernels.substitute(order, triangle, lower, transpose, unit, x);
+  };
+  return OnEach(pool, *solution, 1.0 * order * order, 0, run, matrix, rhs, *solution);
 }
 
-auto WithMatrix() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Input>(); }
+// The binding of a handler with so many inputs and then so many outputs.
+template <int kInputs, int kOutputs>
+auto Bound() {
+  if constexpr (kOutputs > 0) {
+    return Bound<kInputs, kOutputs - 1>().template Ret<Input>();
+  } else if constexpr (kInputs > 0) {
+    return Bound<kInputs - 1, 0>().template Arg<Input>();
+  } else {
+    return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>();
+  }
+}
 
 }  // namespace
 
 #pragma GCC visibility push(default)
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlm_invert, Invert, WithMatrix().Ret<Input>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlm_multiply, Multiply,
-                              WithMatrix()
-                                  .Arg<Input>()
-                                  .Ret<Input>()
-                                  .Attr<bool>("transpose_left")
-                                  .Attr<bool>("transpose_right"));
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlm_reduce, Reduce,
-                              WithMatrix()
-                                  .Arg<Input>()
-                                  .Arg<Input>()
-                                  .Arg<Input>()
-                                  .Arg<Input>()
-                                  .Arg<Input>()
-                                  .Arg<Input>()
-                                  .Ret<Input>()
-                                  .Ret<Input>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlm_factor, Factor, WithMatrix().Ret<Input>().Ret<Input>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlm_cholesky, Cholesky, WithMatrix().Ret<Input>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    jaxlm_active_set, ActiveSet,
-    WithMatrix().Arg<Input>().Arg<Input>().Arg<Input>().Ret<Input>().Ret<Input>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlm_substitute, Substitute,
-                              WithMatrix()
-                                  .Arg<Input>()
-                                  .Ret<Input>()
-                                  .Attr<bool>("lower")
-                                  .Attr<bool>("transpose")
-                                  .Attr<bool>("unit"));
+#define HANDLER(name, fn, ...) XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlm_##name, fn, (__VA_ARGS__))
+
+HANDLER(invert, Invert, Bound<1, 1>());
+HANDLER(multiply, Multiply,
+        Bound<2, 1>().Attr<bool>("transpose_left").Attr<bool>("transpose_right"));
+HANDLER(sum_blocks, SumBlocks,
+        Bound<2, 0>()
+            .RemainingArgs()
+            .Ret<Input>()
+            .Attr<ffi::Span<const std::int32_t>>("layout")
+            .Attr<std::int64_t>("power")
+            .Attr<std::int64_t>("axis"));
+HANDLER(factor, Factor, Bound<2, 2>().Attr<bool>("single"));
+HANDLER(solve, Solve, Bound<4, 1>().Attr<bool>("single").Attr<bool>("transpose"));
+HANDLER(factor_damped, FactorDamped, Bound<3, 2>());
+HANDLER(solve_damped, SolveDamped, Bound<4, 1>());
+HANDLER(factor_slack, FactorSlack, Bound<7, 4>().Attr<bool>("single"));
+HANDLER(solve_slack, SolveSlack, Bound<6, 1>().Attr<bool>("single").Attr<bool>("transpose"));
+HANDLER(cholesky, Cholesky, Bound<1, 1>());
+HANDLER(orthogonalise, Orthogonalise, Bound<2, 3>());
+HANDLER(active_set, ActiveSet, Bound<4, 2>());
+HANDLER(substitute, Substitute,
+        Bound<2, 1>().Attr<bool>("lower").Attr<bool>("transpose").Attr<bool>("unit"));
 
 extern "C" void jaxlm_count_threaded_batch(int change) { threaded_batches += change; }
 

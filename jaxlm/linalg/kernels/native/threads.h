@@ -19,7 +19,7 @@ constexpr int kPiecesEach = 8;
 // How many batches have already put a thread of their own on every core.
 inline std::atomic<int> threaded_batches{0};
 
-// Calls `run(i)` for every i below `count`, each of which takes `cost` multiplications.
+// Calls `run(first, last)` on ranges that cover `count` instances of `cost` multiplications each.
 //
 // The caller works too, and waits only for pieces that another thread has begun. So a pool whose
 // threads are all busy, or all in here, slows the call down and cannot block it.
@@ -28,10 +28,7 @@ void ForEach(xla::ffi::ThreadPool& pool, std::int64_t count, double cost, const 
   const double worthwhile = std::min<double>(count, count * cost / kLeastShare);
   const std::int64_t threads =
       worthwhile < 2 || threaded_batches > 0 ? 1 : std::min<double>(pool.num_threads(), worthwhile);
-  if (threads < 2) {
-    for (std::int64_t i = 0; i < count; ++i) run(i);
-    return;
-  }
+  if (threads < 2) return run(0, count);
   struct Progress {
     std::atomic<std::int64_t> begun{0}, finished{0};
   };
@@ -41,7 +38,7 @@ void ForEach(xla::ffi::ThreadPool& pool, std::int64_t count, double cost, const 
   const auto work = [progress, piece, count, task = &run] {
     for (std::int64_t first; (first = progress->begun.fetch_add(piece)) < count;) {
       const std::int64_t last = std::min(first + piece, count);
-      for (std::int64_t i = first; i < last; ++i) (*task)(i);
+      (*task)(first, last);
       progress->finished += last - first;
     }
   };

@@ -1,0 +1,167 @@
+// Factoring and solving the equations of a step: square, damped, or in the blocks of a wLCP.
+#pragma once
+
+#include "arithmetic.h"
+#include "exchange.h"
+#include "triangles.h"
+#include "vectors.h"
+
+namespace jaxlm {
+namespace {
+
+template <typename T>
+struct Newton {
+  // Four roundings. The normal equations feel no less, as a share of their diagonal.
+  static constexpr T kLeastDamping = sizeof(T) == 8 ? 0x1p-50 : 0x1p-21;
+
+  // Calls `run(zero)`, whose type is that of the entries of the factors.
+  template <typename Run>
+  static void InPrecision(Accuracy accuracy, const Run& run) {
+    accuracy == Accuracy::kSingle ? run(0.0f) : run(T{});
+  }
+
+  template <typename Entry, typename Form>
+  static void FactorRows(const Form& form, Factors<T> to, T* scratch) {
+    if (to.accuracy == Accuracy::kExact) {
+      return Triangles<T>::FactorRows(to.order, form, to.packed, to.places, scratch);
+    }
+    Exchange<Entry>::InvertRows(to.order, form, As<Entry>(to.packed), As<Entry>(scratch));
+  }
+
+  // Calls `take(i, entry)` on matrix * vector, or its transpose, in the matrix's precision.
+  template <typename Entry, typename Take>
+  [[gnu::always_inline]] static void Multiply(int rows, int columns, const Entry* matrix,
+                                              bool transpose, const T* vector, Entry* scratch,
+                                              const Take& take) {
+    const int length = transpose ? rows : columns;
+    const Entry* factors = As<const Entry>(vector);
+    if constexpr (sizeof(Entry) != sizeof(T)) Copy(vector, scratch, length), factors = scratch;
+    if (!transpose) {
+      return SumRows(matrix, rows, columns, factors, [](int, auto a, auto b) { return a * b; }, take);
+    }
+    Entry* negated = scratch + length;
+    for (int j = 0; j < columns; ++j) negated[j] = 0;
+    SubtractRows(factors, matrix, rows, negated, columns, columns);
+    for (int j = 0; j < columns; ++j) take(j, -negated[j]);
+  }
+
+  static void Factor(const T* matrix, Factors<T> to, T* scratch) {
+    const auto copy = [=](int i, auto* row) { Copy(matrix + i * to.order, row, to.order); };
+    InPrecision(to.accuracy, [&](auto zero) { FactorRows<decltype(zero)>(copy, to, scratch); });
+  }
+
+  static void Solve(Factors<T> by, bool transpose, const T* rhs, T* x, T* scratch) {
+    const int n = by.order;
+    if (by.accuracy == Accuracy::kExact) {
+      Copy(rhs, x, n);
+      return Triangles<T>::SolveFactored(n, by.packed, by.places, transpose, x, scratch);
+    }
+    InPrecision(by.accuracy, [&](auto zero) {
+      using Entry = decltype(zero);
+      Multiply(n, n, As<Entry>(by.packed), transpose, rhs, As<Entry>(scratch),
+               [=](int i, T entry) { x[i] = entry; });
+    });
+  }
+
+  // What `SolveDamped` needs: the transpose and the inverse of the normal equations if `quick`,
+  // and otherwise the QR factors of the matrix with the roots of the damping below it.
+  static void FactorDamped(int rows, int columns, bool quick, const T* matrix, const T* damping,
+                           T* top, T* square, T* scratch) {
+    T *scales = scratch, *normal = scales + columns;
+    T* spare = scratch + RoundUp(columns * (columns + 1), kAlignment);
+    if (!quick) {
+      for (int k = 0; k < columns; ++k) scales[k] = Sqrt(damping[k]);
+      return Triangles<T>::Orthogonalise(rows, columns, matrix, scales, top, normal, square, spare);
+    }
+    for (int k = 0; k < columns; ++k) {
+      for (int i = 0; i < rows; ++i) top[k * rows + i] = matrix[i * columns + k];
+    }
+    for (int k = 0; k < columns; ++k) {
+      Multiply(columns, rows, top, false, top + k * rows, spare,
+               [=](int j, T entry) { normal[k * columns + j] = entry; });
+      T& corner = normal[k * columns + k];
+      scales[k] = 1 / Sqrt(corner + damping[k]);  // Pivoting needs equilibrated columns.
+      corner += Max(damping[k], kLeastDamping * corner);
+    }
+    const auto rescale = [=](const T* from, int i, T* to) {
+      Along<T>(columns, [=](auto load, auto store) {
+        store(to, scales[i] * load(from + i * columns) * load(scales));
+      });
+    };
+    Exchange<T>::InvertRows(columns, [=](int i, T* row) { rescale(normal, i, row); }, square, spare);
+    for (int i = 0; i < columns; ++i) rescale(square, i, square + i * columns);
+  }
+
+  static void SolveDamped(int rows, int columns, bool quick, const T* top, const T* square,
+                          const T* rhs, T* x, T* scratch) {
+    T* half = quick ? scratch : x;
+    Multiply(columns, rows, top, false, rhs, scratch, [=](int j, T entry) { half[j] = entry; });
+    if (!quick) return Triangles<T>::Substitute(columns, square, false, false, false, x);
+    Multiply(columns, columns, square, false, half, scratch, [=](int j, T entry) { x[j] = entry; });
+  }
+
+  // Factors [P d2 - Q d1, R] and keeps P d1 + Q d2 as `across`, all scaled. `slopes` gets d1 and
+  // d2, divided by their length, and then the reciprocal of that length.
+  static void FactorSlack(SlackStep<T> step, SlackFactors<T> to, T* scratch) {
+    const int n = to.pairs, m = to.reduced.order - n;
+    T *d1 = to.slopes, *d2 = d1 + n, *scale = d2 + n;
+#pragma omp simd
+    for (int j = 0; j < n; ++j) {
+      const T of_x = step.shift[j], of_s = step.left[j] * step.right[n + j];
+      scale[j] = 1 / Sqrt(of_x * of_x + of_s * of_s);
+      d1[j] = of_x * scale[j];
+      d2[j] = of_s * scale[j];
+    }
+    InPrecision(to.reduced.accuracy, [&](auto zero) {
+      auto* across = As<decltype(zero)>(to.across);
+      const auto form = [=](int i, auto* reduced) {
+        const T row = step.left[n + i];
+#pragma omp simd
+        for (int j = 0; j < n; ++j) {
+          const T p = step.P[i * n + j] * step.right[j] * row;
+          const T q = step.Q[i * n + j] * step.right[n + j] * row;
+          reduced[j] = p * d2[j] - q * d1[j];
+          across[i * n + j] = p * d1[j] + q * d2[j];
+        }
+#pragma omp simd
+        for (int j = 0; j < m; ++j) reduced[n + j] = step.R[i * m + j] * step.right[2 * n + j] * row;
+      };
+      FactorRows<decltype(zero)>(form, to.reduced, scratch);
+    });
+  }
+
+  // With g = F1 / length, (t, dy) solve the reduced equations for F2 - across g. Then
+  // dx = d1 g + d2 t and ds = d2 g - d1 t, which is a map that is its own transpose.
+  static void SolveSlack(SlackFactors<T> by, bool transpose, const T* rhs, T* x, T* scratch) {
+    const int n = by.pairs, order = by.reduced.order;
+    const T *d1 = by.slopes, *d2 = d1 + n, *scale = d2 + n;
+    T *rest = scratch, *spare = rest + order;
+    const auto reflect = [=](const T* a, const T* b, T* first, T* second) {
+      Along<T>(n, [=](auto load, auto store) {
+        const auto u = load(a), v = load(b);
+        store(first, load(d1) * u + load(d2) * v);
+        store(second, load(d2) * u - load(d1) * v);
+      });
+    };
+    const auto times_across = [&](const T* vector, const auto& take) {
+      InPrecision(by.reduced.accuracy, [&](auto zero) {
+        using Entry = decltype(zero);
+        Multiply(order, n, As<Entry>(by.across), transpose, vector, As<Entry>(spare), take);
+      });
+    };
+    if (transpose) {
+      Copy(rhs + n, rest, order);
+      reflect(rhs, rest, x, rest);
+      Solve(by.reduced, true, rest, x + n, spare);
+      times_across(x + n, [=](int j, T entry) { x[j] = (x[j] - entry) * scale[j]; });
+    } else {
+      Along<T>(n, [=](auto load, auto store) { store(x, load(rhs) * load(scale)); });
+      times_across(x, [=](int i, T entry) { rest[i] = rhs[n + i] - entry; });
+      Solve(by.reduced, false, rest, x + n, spare);
+      reflect(x, x + n, x, x + n);
+    }
+  }
+};
+
+}  // namespace
+}  // namespace jaxlm

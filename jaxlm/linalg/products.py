@@ -1,0 +1,110 @@
+"""Passes over a matrix that is given by its blocks: products with a vector, and sums of sizes."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linalg.coordinates import AnyMatrix, Coordinates
+from jaxlm.linalg.kernels.native.calls import call_kernel
+from jaxlm.linalg.kernels.native.library import kernels_in_use
+
+# A block with more entries is left to XLA, which shares one product among the cores.
+_MOST_COMPILED_ENTRIES = 2**17
+# In place of a power of the magnitudes, this asks for the plain product.
+_SIGNED = -1
+
+
+class Placed(NamedTuple):
+    """A block, and where it lies. A scalar stands for that multiple of the identity.
+
+    The matrix holds `sign` times the block or its transpose, neither of which need be copied.
+    """
+
+    block: AnyMatrix
+    top: int
+    left: int
+    height: int
+    sign: int = 1
+    transposed: bool = False
+
+
+def magnitudes(entries: Array, power: int) -> Array:
+    """|entries|^power, where power 0 marks the nonzeros."""
+    return jnp.abs(entries) ** power if power else (entries != 0).astype(entries.dtype)
+
+
+def block_product(parts: Sequence[Placed], vector: Array, offset: Array, axis: int = 1) -> Array:
+    """offset + matrix @ vector, or along axis 0 with the transpose."""
+    return _summed(parts, offset, vector, _SIGNED, axis, True)
+
+
+def block_sums(parts: Sequence[Placed], left: Array, right: Array, power: int, axis: int) -> Array:
+    """Σ |leftᵢ matrixᵢⱼ rightⱼ|^power along an axis."""
+    return _summed(parts, *((left, right) if axis else (right, left)), power, axis, True)
+
+
+def scaled_sums(
+    matrix: AnyMatrix, left: Array, right: Array, power: int, axis: int, moderate: bool = True
+) -> Array:
+    """`block_sums` of one matrix.
+
+    Data are `moderate`: their squares fit in float64. The Jacobian of a function need not be.
+    """
+    outer, inner = (left, right) if axis else (right, left)
+    return _summed([Placed(matrix, 0, 0, left.size)], outer, inner, power, axis, moderate)
+
+
+def _summed(
+    parts: Sequence[Placed], outer: Array, inner: Array, power: int, axis: int, moderate: bool
+) -> Array:
+    arrays: list[Any] = [outer, inner, *(part.block for part in parts)]
+    layout = tuple(itertools.chain.from_iterable(part[1:] for part in parts))
+    flags: dict[str, Any] = {"layout": layout, "power": power, "axis": axis}
+    twin = functools.partial(_in_jax, moderate=moderate)
+    small = all(not isinstance(a, Coordinates) and a.size <= _MOST_COMPILED_ENTRIES for a in arrays)
+    if kernels_in_use() and small and len({array.dtype for array in arrays}) == 1:
+        return call_kernel("jaxlm_sum_blocks", twin, arrays, [outer], **flags)[0]
+    return twin(*arrays, **flags)[0]
+
+
+def _in_jax(
+    outer: Array,
+    inner: Array,
+    *blocks: AnyMatrix,
+    layout: tuple[int, ...],
+    power: int,
+    axis: int,
+    moderate: bool,
+) -> list[Array]:
+    total = outer if power == _SIGNED else jnp.zeros_like(outer)
+    for k, block in enumerate(blocks):
+        top, left, height, sign, transposed = layout[5 * k : 5 * k + 5]
+        width = block.shape[1 - transposed] if block.ndim else height
+        rows, columns = slice(top, top + height), slice(left, left + width)
+        to, of = (rows, columns) if axis else (columns, rows)
+        part = _of_block(block, outer[to], inner[of], power, axis ^ transposed, moderate)
+        part = -part if power == _SIGNED and sign < 0 else part
+        total += jnp.pad(part, (to.start, outer.size - to.stop))
+    return [total]
+
+
+def _of_block(
+    block: AnyMatrix, outer: Array, inner: Array, power: int, axis: int, moderate: bool
+) -> Array:
+    raised = functools.partial(magnitudes, power=power)
+    left, right = (outer, inner) if axis else (inner, outer)
+    if power == _SIGNED:
+        return (block if axis else block.T) @ inner if block.ndim else block * inner  # type: ignore[return-value]
+    if isinstance(block, Coordinates):
+        return block.totals(raised(block.scaled(left, right)), axis)
+    if block.ndim == 0:
+        return raised(left * block * right)
+    if power == 1 or (moderate and block.dtype == jnp.float64):
+        # XLA multiplies by a vector several times faster than it sums, and a batch can share it.
+        return raised(outer) * jnp.tensordot(raised(block), raised(inner), (axis, 0))
+    entries = raised(left[:, None] * block * right[None, :])
+    return jnp.sum(entries, 1) if axis else jnp.ones_like(left) @ entries
