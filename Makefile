@@ -7,7 +7,7 @@ KERNEL_SOURCES = $(wildcard jaxlm/linalg/kernels/native/*.cc jaxlm/linalg/kernel
 # Each test process gets a core, so BLAS threads would only be in the way.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test test-pure test-sanitized test-slow test-weekly test-install test-notebooks lint docs pictures bench launches robustness
+.PHONY: demo test test-pure test-sanitized test-slow test-weekly test-install test-notebooks test-card lint docs pictures bench launches robustness
 
 demo: $(VENV)/with-plot
 	$(BIN)/python examples/quickstart.py
@@ -63,8 +63,12 @@ bench: $(VENV)/with-bench
 
 # JAX's CUDA plugin complains in every process that finds no card, so it gets its own environment.
 launches:
-	$(MAKE) build/cuda/with-launches VENV=build/cuda
+	$(MAKE) build/cuda/with-card,bench VENV=build/cuda
 	build/cuda/bin/python benchmarks/launches.py $(OPTIONS)
+
+test-card:
+	$(MAKE) build/cuda/with-card,test VENV=build/cuda
+	JAX_PLATFORMS=cpu build/cuda/bin/python -m pytest -n 2 -m slow tests/running/test_card.py
 
 robustness: $(VENV)/with-bench
 	$(BIN)/python benchmarks/robustness.py $(CASES) $(OPTIONS)

@@ -12,6 +12,7 @@ import functools
 import inspect
 import os
 import re
+from pathlib import Path
 from unittest import mock
 
 os.environ.update(JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_gpu_autotune_level=0")
@@ -27,22 +28,7 @@ from timing import header, random_batch, row
 import jaxlm
 from jaxlm.support.platforms import as_on_accelerator
 
-# NVIDIA's published figures for the card.
-A100 = """
-platform_name: "CUDA"
-device_description_str: "A100"
-gpu_device_info {
-  cuda_compute_capability { major: 8 }
-  core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41
-  threads_per_warp: 32 threads_per_block_limit: 1024 threads_per_core_limit: 2048
-  thread_dim_limit_x: 1024 thread_dim_limit_y: 1024 thread_dim_limit_z: 64
-  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
-  registers_per_block_limit: 65536 registers_per_core_limit: 65536
-  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912
-  shared_memory_per_core: 167936 l2_cache_size: 41943040
-  device_memory_size: 42000000000 memory_bandwidth: 1555000000000
-}
-"""
+A100 = Path(__file__).with_name("a100.txtpb").read_text()
 # For each kind of control flow, where its bodies are among its arguments.
 BODIES = {"while_loop": (1,), "fori_loop": (2,), "cond": (2, 1), "switch": (1,)}
 

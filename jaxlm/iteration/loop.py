@@ -20,7 +20,6 @@ from jaxlm.support.control import (
     branch,
     in_any_instance,
     per_instance,
-    rarely,
     repeat,
     usually_once,
     usually_spared,
@@ -74,7 +73,6 @@ class _Run(NamedTuple):
 class _Round(NamedTuple):
     run: _Run
     verdict: JudgedPoint
-    proof: Proof | None
     going: Array
 
 
@@ -139,11 +137,10 @@ def iterate(
         run = repeat(is_stepping, advance, state.run)
         last = run.ended & ~run.promising
         x = equations.position(run.point.z)
-        proof = state.proof
         if (prove := rules.prove) is not None and run.huge is not None:
-            proof = rarely(run.huge, lambda _: prove(x), proof)
-            refuted = run.tally._replace(proof=proof).refuted
-            run = run._replace(huge=jnp.zeros_like(run.huge), ended=run.ended | refuted)
+            tally = run.tally.examined(run.huge, lambda: prove(x))
+            huge, ended = jnp.zeros_like(run.huge), run.ended | tally.refuted
+            run = run._replace(tally=tally, huge=huge, ended=ended)
 
         x = jnp.where(last, run.best[0], x)
 
@@ -159,7 +156,7 @@ def iterate(
         verdict = verdict._replace(solved=verdict.solved & counts)
         # An instance that has its verdict stays as it is while the rest of its chunk goes on.
         run = run._replace(promising=run.promising & verdict.solved)
-        return _Round(run, verdict, proof, in_any_instance(~(verdict.solved | last)))
+        return _Round(run, verdict, in_any_instance(~(verdict.solved | last)))
 
     x = equations.position(point.z)
     error = error_at(point)
@@ -168,7 +165,7 @@ def iterate(
         None if affine else operator,
         stepper.init(equations, point, operator),
         (x, error),
-        tally.begun_at(point.norm, rules.wanted).after_start(rules.wanted)._replace(proof=None),
+        tally.begun_at(point.norm, rules.wanted).after_start(rules.wanted),
         record=jnp.full_like(point.norm, jnp.inf),
         idle=jnp.zeros_like(first_step),
         promising=judge.is_promising(error) & rules.trusts_start,
@@ -176,7 +173,7 @@ def iterate(
         ended=~jnp.isfinite(point.norm) | (first_step >= max_steps),
     )
     unjudged = judge.unjudged(x, point.value, error, error)
-    start, unjudged, proof = per_instance((start, unjudged, tally.proof))
-    first = _Round(start, unjudged, proof, jnp.array(True))
+    start, unjudged = per_instance((start, unjudged))
+    first = _Round(start, unjudged, jnp.array(True))
     end = usually_once(lambda state: state.going, to_next_verdict, first)
-    return end.verdict, end.run.point, end.run.tally._replace(proof=end.proof)
+    return end.verdict, end.run.point, end.run.tally

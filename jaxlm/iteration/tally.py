@@ -1,7 +1,8 @@
 """What a solve has done and learnt so far."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxlm.iteration.instance import Instance
 from jaxlm.solution import Solution, Stats
+from jaxlm.support.control import rarely
 from jaxlm.support.interrupts import stop_if_interrupted
 from jaxlm.verdict.proofs import Proof
 
@@ -18,20 +20,22 @@ class Tally(NamedTuple):
 
     Attributes:
         counts: The steps, evaluations and Jacobians. Each step makes one factorisation.
+        refuted: Whether the proof shows that the problem has no solution.
     """
 
     counts: Array
     history: Array | None
-    proof: Proof | None = None
+    proof: Proof | None
+    refuted: Array
 
     @classmethod
     def zero(cls, history: Array | None = None, proof: Proof | None = None) -> "Tally":
-        return cls(jnp.zeros(3, jnp.int32), history, proof)
+        return cls(jnp.zeros(3, jnp.int32), history, proof, jnp.array(False))
 
     @classmethod
     def of(cls, solution: Solution, proof: Proof | None) -> "Tally":
         counts = jnp.stack([solution.steps, *solution.stats[:2]])
-        return cls(counts, solution.history and solution.history.norm, proof)
+        return cls(counts, solution.history and solution.history.norm, proof, jnp.array(False))
 
     @property
     def steps(self) -> Array:
@@ -53,16 +57,20 @@ class Tally(NamedTuple):
     ) -> "Tally":
         counts = self.counts + jnp.array([1, evaluations, jacobians], jnp.int32)
         history = None if self.history is None else self.history.at[counts[0]].set(norm)
-        return Tally(counts, history, self.proof)
+        return self._replace(counts=counts, history=history)
 
     def after_start(self, made: Array | bool) -> "Tally":
         return self._replace(counts=self.counts + made * jnp.array([0, 1, 1], jnp.int32))
 
-    @property
-    def refuted(self) -> Array:
-        """Whether the problem is proved to have no solution."""
-        proof = self.proof
-        return jnp.array(False) if proof is None else proof.infeasible | proof.unbounded
+    def examined(self, needed: Array, prove: Callable[[], Proof]) -> "Tally":
+        """With what `prove` finds, where that is needed."""
+
+        def examine(_: Any) -> tuple[Proof | None, Array]:
+            proof = prove()
+            return proof, proof.infeasible | proof.unbounded
+
+        proof, refuted = rarely(needed, examine, (self.proof, self.refuted))
+        return self._replace(proof=proof, refuted=refuted)
 
     def show(
         self, instance: Instance, kind: str, taken: Array | bool = True, **figures: Array

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlm.linalg.structured.saddle import RangeBlocks
 from jaxlm.problems.base import Variables, bounded_box, concatenated
@@ -15,7 +15,7 @@ from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.problems.programs import Program, warn_if_triangular
 from jaxlm.solution import Certificate, RowNames
 from jaxlm.support.arrays import as_array
-from jaxlm.support.numerics import concatenate, pad_to, positive_or, power_of_two, split
+from jaxlm.support.numerics import concatenate, positive_or, power_of_two, split
 from jaxlm.support.pytree import assign, exportable, replace
 from jaxlm.systems.dual import Dual
 from jaxlm.systems.polyhedron import Polyhedron
@@ -130,6 +130,9 @@ class QP(MatrixProblem):
         limit = jnp.where(self.penalty == 0, jnp.inf, self.penalty)
         return bounded_box(-limit, limit, self.w)
 
+    def _hard_rows(self) -> Array | bool:
+        return (y_box := self._y_box()) is None or jnp.isinf(y_box.upper)
+
     def system(self) -> System:
         """The unknowns are (v, x, y): v stands for Ax, and is paired with −y.
 
@@ -142,15 +145,15 @@ class QP(MatrixProblem):
         if y_box is not None:
             boxes = [boxes[0], x_box or self._free_box(), y_box]
         box = jax.tree.map(lambda *parts: concatenate(parts), *(b for b in boxes if b is not None))
-        hard = y_box is None or jnp.isinf(y_box.upper)
+        hard = self._hard_rows()
+        moved = (jnp.arange(offset.size) >= m + n) & (hard is True or jnp.pad(hard, (m + n, 0)))
 
         def fn(z: Array) -> Array:
             return matrix.affine(z, offset)
 
         def with_exact_v(z: Array, value: Array) -> tuple[Array, Array]:
-            excess = jnp.where(hard, value[m + n :], 0)
-            rest = jnp.where(hard, 0, value[m + n :])
-            return z - pad_to(excess, z.size), concatenate([value[: m + n], rest])
+            v = z[:m] - jnp.where(hard, value[m + n :], 0)
+            return lax.dynamic_update_slice(z, v, [0]), jnp.where(moved, 0, value)
 
         def from_dual(x: Array, a: Array, v: Array) -> Array:
             if y_box is not None:  # The dual takes all rows for hard, which serves if none gives.
@@ -175,16 +178,16 @@ class QP(MatrixProblem):
         if self.penalty is None:
             return z
         (x, _), m = self._x_and_y(z), self.lower.size
-        rows, hard = self.A @ x, jnp.isinf(box.upper[z.size - m :])
+        rows = self.A @ x
         pushed = rows + jnp.nan_to_num(box.barrier(z)[z.size - m :], posinf=0, neginf=0)
         v = jnp.where(box.weight[:m] > 0, pushed, jnp.clip(rows, box.lower[:m], box.upper[:m]))
-        return z.at[:m].set(jnp.where(hard, rows, v))
+        return z.at[:m].set(jnp.where(self._hard_rows(), rows, v))
 
     def _weighed(self, factor: Array) -> System:
         objective = {name: getattr(self, name) for name in ("P", "q", "w", "_x_weight")}
         weighed = replace(self, **jax.tree.map(lambda data: data * factor, objective))
         if self.penalty is not None:
-            hard = jnp.isinf(bounded_box(-self.penalty, self.penalty, self.w).upper)
+            hard = self._hard_rows() & (self.penalty > 0)
             weighed = replace(weighed, penalty=jnp.where(hard, jnp.inf, self.penalty * factor))
         return weighed.system()
 
@@ -238,7 +241,7 @@ class QP(MatrixProblem):
 
     def region(self) -> Polyhedron:
         program, box = self._program(), self._x_box() or self._free_box()
-        hard = (y_box := self._y_box()) is None or jnp.isinf(y_box.upper)
+        hard = self._hard_rows()
         sides = jnp.where(hard, program.lower, -jnp.inf), jnp.where(hard, program.upper, jnp.inf)
         return Polyhedron(self.A, *sides, box.lower, box.upper)
 

@@ -28,6 +28,7 @@ from jaxlm.running.solving import (
 )
 from jaxlm.support import meshes
 from jaxlm.support.compiling import at_top_level, jitted
+from jaxlm.support.numerics import sum_of
 from jaxlm.support.platforms import for_platform, on_accelerator
 
 # How many pending instances an accelerator takes at once. A group makes every attempt for as long
@@ -111,7 +112,7 @@ def _from_one_queue(batch: Batch, request: Request) -> Outcome:
         outcome = jax.tree.map(
             lambda array, rows: array.at[picks].set(rows, **VALID_INDICES), outcome, new
         )
-        return queue, head + width, tail + jnp.sum(pending, dtype=jnp.int32), outcome
+        return queue, head + width, tail + jnp.int32(sum_of(pending)), outcome
 
     queue = jnp.minimum(jnp.arange(2 * first_turn + width, dtype=jnp.int32), size - 1)
     types = jax.eval_shape(chunk, queue[:width], jnp.array(False))[0]

@@ -1,7 +1,7 @@
 """Branches and loops that stay cheap under `vmap`, and quick to compile."""
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -24,7 +24,7 @@ def in_any_instance(flag: Array) -> Array:
 
 @in_any_instance.def_vmap
 def _over_instances(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return in_any_instance(any_of(flags) if flags.ndim == 1 else jnp.any(flags, axis=0)), False
+    return in_any_instance(any_of(flags)), False
 
 
 def rarely(needed: Array | bool, improve: Callable[[T], T], value: T) -> T:
@@ -74,7 +74,7 @@ def usually_once(going: Callable[[T], Array], advance: Callable[[T], T], state: 
             return fn(state)
 
     with set_xla_metadata(_xla_disable_loop_instr_hoisting="true"):
-        return lax.while_loop(*(functools.partial(unmarked, fn) for fn in (going, advance)), state)
+        return lax.while_loop(partial(unmarked, going), partial(unmarked, advance), state)
 
 
 @jax.custom_batching.custom_vmap
@@ -89,7 +89,9 @@ def _own_flags(size: int, batched: list[bool], flags: Array) -> tuple[Array, boo
 
 
 def repeat_up_to(turns: int, going: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
-    """Like `repeat`, with a fixed number of turns, so that an accelerator waits for none."""
+    """Like `repeat`, but an accelerator takes just so many turns, and so waits for none."""
+    if not on_accelerator():
+        return repeat(going, advance, state)
     for _ in range(turns):
         state = select(going(state), advance(state), state)
     return state

@@ -85,7 +85,7 @@ def replace(node: T, **fields: Any) -> T:
 
 def select(condition: Array | bool, chosen: T, otherwise: T) -> T:
     """`jnp.where` over two trees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
 def is_traced(tree: Any) -> bool:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.coordinates import AnyMatrix, as_dense
-from jaxlm.linalg.kernels import lapack
+from jaxlm.linalg.kernels import Solve, lapack
 from jaxlm.linalg.operators import add_diagonal
 from jaxlm.support.control import repeat
 from jaxlm.support.numerics import diagonal_of, epsilon, largest, positive_or
@@ -41,15 +41,15 @@ class Quadratic(NamedTuple):
         factor = lapack.cholesky(add_diagonal(P, -least * diagonal_of(P)))
         return factor[-1, -1] > 0
 
-    def face_step(
-        self, units: Array, held: Array, active: Array, barriers: tuple[Array, Array], slope: Array
-    ) -> tuple[Array, Array]:
-        """Newton's step for a slope, along the active rows, and whether P is convex along them.
+    def face_steps(
+        self, units: Array, held: Array, active: Array, barriers: tuple[Array, Array]
+    ) -> tuple[Solve, Array]:
+        """slope ↦ Newton's step along the active rows, and whether P is convex along them.
 
         The step leaves out the directions without curvature. `held` marks the x that are on a
         bound, and `barriers` are the curvatures that weights add to x and to Ax.
         """
-        A, eps, n = as_dense(self.A), epsilon(slope), slope.size
+        A, eps, n = as_dense(self.A), epsilon(units), units.size
         hessian = add_diagonal(as_dense(self.P), barriers[0]) + (A.T * barriers[1]) @ A
         sizes = jnp.sqrt(jnp.abs(diagonal_of(hessian)))
         usual = units / positive_or(largest(jnp.where(held, 0, sizes * units)), 1.0)
@@ -57,7 +57,7 @@ class Quadratic(NamedTuple):
         hessian, rows = scales[:, None] * hessian * scales, A * scales
         # The lower part of Q maps onto the rows' null space, and the upper part onto the rest.
         lengths = jnp.where(active, positive_or(1 / jnp.sqrt(jnp.sum(rows**2, axis=1)), 0.0), 0)
-        floor = jnp.full_like(slope, eps**_DEPENDENT_POWER)
+        floor = jnp.full_like(units, eps**_DEPENDENT_POWER)
         across, along, _ = lapack.stacked_qr(lengths[:, None] * rows, floor)
         reduced = along @ hessian @ along.T + across @ across.T
 
@@ -71,10 +71,10 @@ class Quadratic(NamedTuple):
         start = jnp.full_like(reduced, jnp.nan), jnp.asarray(flat / _SHIFT_GROWTH, A.dtype)
         factor, shift = repeat(lambda s: ~(s[0][-1, -1] > 0) & (s[1] < most), shifted, start)
 
-        def one_pass(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            step = lapack.solve_cholesky(factor, state[1])
-            return state[0] + 1, state[1] - shift * step, step
+        def step_for(slope: Array) -> Array:
+            rest = along @ (scales * slope)
+            for _ in range(_PASSES):
+                rest -= shift * lapack.solve_cholesky(factor, rest)
+            return scales * (lapack.solve_cholesky(factor, rest) @ along)
 
-        slope = along @ (scales * slope)
-        step = repeat(lambda s: s[0] <= _PASSES, one_pass, (jnp.int32(0), slope, slope))[2]
-        return scales * (step @ along), factor[-1, -1] > 0
+        return step_for, factor[-1, -1] > 0

@@ -64,8 +64,10 @@ class Box(NamedTuple):
 
     def barrier(self, x: Array) -> Array:
         """The G that paired unknowns ask for. With a weight, it is infinite at the bounds."""
-        below, above = jnp.maximum(x - self.lower, 0), jnp.maximum(self.upper - x, 0)
-        return jnp.where(self.weight > 0, self.weight / below - self.weight / above, 0)
+        asked = self.weight / jnp.maximum(x - self.lower, 0)
+        if self.bounds is not None:
+            asked -= self.weight / jnp.maximum(self.upper - x, 0)
+        return jnp.where(self.weight > 0, asked, 0)
 
     def holds_back(self, x: Array, gradient: Array) -> Array:
         """The unknowns that are on a bound which a step downhill would cross."""

@@ -118,9 +118,8 @@ def equilibrated(operator: Operator, size: int, rows: int, dtype: Any) -> Units:
         units, _, rounds = state
         units = units._replace(rows=units.rows * (of_rows := factors(units, 1)))
         units = units._replace(unknowns=units.unknowns / (of_columns := factors(units, 0)))
-        change = jnp.concatenate([of_rows, of_columns])
-        going = any_of(jnp.maximum(change, 1 / change) > _SETTLED) & (rounds < _MOST_ROUNDS)
-        return units, going, rounds + 1
+        moved = (any_of((f > _SETTLED) | (f * _SETTLED < 1)) for f in (of_rows, of_columns))
+        return units, jnp.logical_or(*moved) & (rounds < _MOST_ROUNDS), rounds + 1
 
     state = start, jnp.array(True), jnp.int32(1)
     units = repeat(lambda state: state[1], one_round, state)[0]

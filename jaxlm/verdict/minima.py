@@ -48,6 +48,8 @@ _MOST_PASSES = 16
 _LOST_SHARE = 0.02
 # Unknowns cancel if their terms are this many times as large as the sum of all terms.
 _CANCELLING = 30
+# A term that had only to make up for the first residual would stay within this multiple of the two.
+_SWOLLEN = 1.5
 
 
 class _Slopes(NamedTuple):
@@ -168,9 +170,12 @@ class MinimumJudge(Judge):
         cancelling = columns * jnp.abs(x) > _CANCELLING * (safe_norm(operator.mv(x)) + cost)
         suspect = drifted | (cancelling & ~slopes.held)
         step, removable, redundant, always = self._full_step(value, operator, slopes, suspect)
-        # A valley that was there from the start has minimisers all along it, except where terms
-        # have grown until their rounding shows in the cost.
-        precise = ~any_of(drifted & cancelling) | (rounding < tol**0.5 * cost)
+        # A valley that was there from the start has minimisers all along it. But terms that have
+        # outgrown the start's until their rounding shows in the cost may be on an asymptote.
+        at_start = self.start_operator.sums(jnp.ones_like(value), self.start, 1, axis=0)
+        swollen = slopes.sums * jnp.abs(x) > _SWOLLEN * (at_start + total(self.start_value))
+        shows = rounding >= jnp.where(swollen, tol, tol**0.5) * cost
+        precise = ~any_of((swollen | drifted) & cancelling & shows)
         lost = (redundant & ~(always & all_of(columns > 0))) | (always & ~precise)
         passes = (removable <= tol * cost + rounding) & (largest(shares) < jnp.inf) & ~lost
         passes &= ~any_of(self._restless(x, slopes, step, tol**_REST_POWER))

@@ -6,6 +6,7 @@ Newton's step along the active constraints must be short.
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,6 +26,9 @@ _EARLY_CEILING_POWER = 0.5
 _FURTHEST = 3e-3
 # The most doubt about the objective that passes, as a share of the primal one plus the dual.
 _WIDEST_GAP = 5e-4
+# No constraint is excused more than the first share of its terms, or of 1 if they are smaller, nor
+# more than the second share of its unit.
+_INFEASIBLE, _INFEASIBLE_IN_UNITS = 1e-4, 2e-6
 # The curvature of a sparse program is examined up to this many unknowns, as a dense matrix.
 _LARGEST_EXAMINED = 300
 
@@ -91,8 +95,10 @@ class ProgramJudge(RootJudge):
             noise = epsilon(z) * self.terms(operator, jnp.abs(z)) * scattered(z.shape, z.dtype)
             # A multiplier that is too small to notice may still be all that holds x in its place.
             excess = jnp.where(pressed, 0, value - pad_to(box.barrier(z[: box.size]), z.size))
-            slope = (excess + noise)[x] + program.A.T @ pad_to(excess[: program.first], m)
-            step, convex = program.face_step(units, pressed[x], active, barriers, slope)
+            slope = excess[x] + program.A.T @ pad_to(excess[: program.first], m)
+            step_for, convex = program.face_steps(units, pressed[x], active, barriers)
+            # The slope is known only to its rounding, which could happen to cancel it.
+            step = jnp.abs(jax.vmap(step_for)(jnp.stack([slope, noise[x]]))).sum(0)
             tol = default_tolerance(z)
             share = jnp.where(effort == Effort.UNDER_WAY, min(tol**0.5, _FURTHEST), _FURTHEST)
             near = largest(step / units) <= share * jnp.maximum(largest(z[x] / units), tol**0.5)
@@ -102,10 +108,24 @@ class ProgramJudge(RootJudge):
         firm = rarely(met, lambda _: program.is_curved_by(default_tolerance(z) ** 0.5), met)
         return rarely(met & ~firm, examine, (met, jnp.zeros_like(met)))
 
+    def _limited(self, x: Array, terms: Array, x_slack: Array, slack: Array) -> tuple[Array, Array]:
+        """Huge multipliers and other rows' terms swell that error, and excuse no infeasible x."""
+        program, (units, rows) = self.system.quadratic, self.units
+        sizes, _ = self.system.report(jnp.abs(x), -terms)
+
+        def limited(slack: Array, terms: Array, unit: Array) -> Array:
+            most = jnp.minimum(_INFEASIBLE * jnp.maximum(terms, 1), _INFEASIBLE_IN_UNITS * unit)
+            return jnp.minimum(slack, most)
+
+        constraints = jnp.arange(slack.size) >= (program.x.stop if program else slack.size)
+        slack = jnp.where(constraints, limited(slack, terms, rows), slack)
+        return limited(x_slack, sizes, units), slack
+
     def _slacks(self, x: Array, terms: Array, rounding: Array) -> tuple[Array, Array]:
         x_slack, slack = super()._slacks(x, terms, rounding)
         sizes, _ = self.system.report(jnp.abs(x), -terms)
-        noise = rounding * self.units.unknowns  # Modelling tools leave rows such as 0 ≤ −1e-17.
+        # Modelling tools leave rows such as 0 ≤ −1e-17.
+        noise = jnp.minimum(rounding * self.units.unknowns, _INFEASIBLE)
         return jnp.where(sizes <= noise, jnp.maximum(noise, x_slack), x_slack), slack
 
     def _ceiling(

@@ -24,7 +24,6 @@ from jaxlm.support.numerics import (
     concatenate,
     epsilon,
     largest,
-    positive_or,
     power_of_two,
     sum_of,
 )
@@ -124,9 +123,11 @@ def _support(direction: Array, lower: Array, upper: Array) -> Array:
 
 def _cuts(vector: Array, units: Array) -> Array:
     """Copies of the vector without its small entries, scaled so that the largest is about 1."""
-    sizes = jnp.abs(vector / units) / positive_or(largest(vector / units), 1.0)
+    sizes = jnp.abs(vector / units)
     cuts = jnp.array([epsilon(vector) ** power for power in _CUT_POWERS], vector.dtype)
-    return jnp.where(sizes > cuts[:, None], vector / power_of_two(largest(vector)), 0)
+    return jnp.where(
+        sizes > largest(sizes) * cuts[:, None], vector / power_of_two(largest(vector)), 0
+    )
 
 
 def _leads(products: Array, errors: Array, terms: Array, sizes: Array) -> Array:
@@ -136,4 +137,7 @@ def _leads(products: Array, errors: Array, terms: Array, sizes: Array) -> Array:
 
 
 def _first(passes: Array, rows: Array) -> Array:
-    return jnp.where(any_of(passes), rows[jnp.argmax(passes)], 0)
+    chosen = jnp.zeros_like(rows[0])
+    for k in reversed(range(len(rows))):
+        chosen = jnp.where(passes[k], rows[k], chosen)
+    return chosen

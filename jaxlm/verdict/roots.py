@@ -12,8 +12,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlm.linalg.operators import Jacobian, Operator
-from jaxlm.support.control import rarely
-from jaxlm.support.numerics import all_of, any_of, epsilon, largest, norm, pad_to, positive_or
+from jaxlm.support.control import rarely, repeat_up_to, usually_spared
+from jaxlm.support.numerics import (
+    all_of,
+    any_of,
+    epsilon,
+    largest,
+    norm,
+    pad_to,
+    positive_or,
+    scattered,
+)
 from jaxlm.support.pytree import select
 from jaxlm.systems.units import Units
 from jaxlm.verdict import probes
@@ -45,6 +54,12 @@ class _Test(NamedTuple):
     ceiling: Array
 
 
+class _Examined(NamedTuple):
+    turn: Array
+    test: _Test
+    passes: Array
+
+
 class RootJudge(Judge):
     def error(self, x: Array, value: Array, units: Units) -> Array:
         return violation(self.system, x, value, units if self.tol is None else None)
@@ -73,21 +88,37 @@ class RootJudge(Judge):
             return point._replace(solved=point.solved | at_limit)
 
         tidy = self.snapped(x, value, units)
-        points, values = jnp.stack([x, tidy]), jnp.stack([value, self.system.fn(tidy)])
-        test = jax.vmap(lambda x, value: self._test(x, value, operator, effort))(points, values)
-        passes = jnp.all(test.met & ~test.faded, axis=1) & test.closed
-        solved = passes[0] | passes[1]
-        if self.system.matrix is not None:
-            # A solution that decays to nothing meets its tail's rows at the snapped point, and
-            # the others as it is. A row that snapping empties but breaks is no part of a tail.
-            small = jnp.maximum(point.residual, point.error) <= default_tolerance(x)
-            solved |= all_of(test.met[1] | (test.met[0] & ~test.empty[1])) & test.closed[0] & small
-        else:
-            own = jax.tree.map(lambda both: both[0], test)
+        tidy_value, differs = self.system.fn(tidy), any_of(tidy != x)
+
+        def is_open(old: _Examined) -> Array:
+            return ~old.passes & (old.turn <= differs.astype(old.turn.dtype))
+
+        def is_small(_: Array) -> Array:
+            errors = violation(self.system, x, value), self.error(x, value, units)
+            return jnp.maximum(*errors) <= default_tolerance(x)
+
+        def examine(old: _Examined) -> _Examined:
+            """The snapped point, and then the point as it is."""
+            tested = select(old.turn == 0, (tidy, tidy_value), (x, value))
+            test = self._test(*tested, operator, effort)
+            passes = all_of(test.met & ~test.faded)
+            if self.system.matrix is not None:
+                # A solution that decays to nothing meets its tail's rows at the snapped point, and
+                # the others as it is. A row that snapping empties but breaks is no part of a tail.
+                tail = all_of(old.test.met | (test.met & ~old.test.empty)) & ~passes
+                passes |= usually_spared(tail, is_small, tail)
+            return _Examined(old.turn + 1, test, passes & test.closed)
+
+        no, nowhere = jnp.array(False), jnp.zeros(value.shape, bool)
+        blank = _Test(nowhere, nowhere, nowhere, no, *map(jnp.zeros_like, (x, value, value)))
+        first = _Examined(jnp.int32(0), blank, no)
+        turns, test, solved = repeat_up_to(2, is_open, examine, first)
+        snaps = solved & (turns == 1)
+        if self.system.matrix is None:
             doubtful = effort is not Effort.UNDER_WAY and (effort != Effort.UNDER_WAY) & ~solved
-            solved = rarely(doubtful, lambda _: self._is_noise(x, value, operator, own), solved)
+            solved = rarely(doubtful, lambda _: self._is_noise(x, value, operator, test), solved)
             solved &= self._is_resolved(point, operator, units, solved)
-        x, value = select(passes[1], (tidy, values[1]), (x, value))
+        x, value = select(snaps, (tidy, tidy_value), (x, value))
         residual = violation(self.system, x, value)
         return point._replace(x=x, value=value, residual=residual, solved=solved)
 
@@ -110,8 +141,8 @@ class RootJudge(Judge):
             # a decaying solution are only exact beside the largest row.
             sizes = self.terms(operator, self.units.unknowns)
             level = largest(positive_or(products / sizes, 0.0))
-            x_slack = jnp.maximum(x_slack, self._shared_error(level, self.units.unknowns, effort))
-            slack = jnp.maximum(slack, self._shared_error(level, sizes, effort))
+            shared = (self._shared_error(level, s, effort) for s in (self.units.unknowns, sizes))
+            x_slack, slack = map(jnp.maximum, (x_slack, slack), self._limited(x, terms, *shared))
         slack = jnp.minimum(slack, ceiling)
         met, faded = (
             rows_met(self.system, x, value, x_slack, slack),
@@ -119,6 +150,10 @@ class RootJudge(Judge):
         )
         closed = self._closes_gap(x, value, terms)
         return _Test(met, faded, products == 0, closed, x_slack, slack, ceiling)
+
+    def _limited(self, x: Array, terms: Array, x_slack: Array, slack: Array) -> tuple[Array, Array]:
+        """What the unknowns and the rows are excused of the error that they all share."""
+        return x_slack, slack
 
     def _slacks(self, x: Array, terms: Array, rounding: Array) -> tuple[Array, Array]:
         """How far each unknown and each row may be from exact."""
@@ -176,7 +211,9 @@ class RootJudge(Judge):
             sizes = jnp.maximum(jnp.abs(point.x), units.unknowns)
             rows = 1 / positive_or(self.terms(operator, sizes), 1.0)
             solve = Jacobian(operator, None, rows, sizes).factor_square(quick=False)
-            return largest(solve(rows * point.value)) <= _LONGEST_STEP
+            # A residual that is all rounding can happen to ask for a short step.
+            noise = largest(rows * point.value) * scattered(sizes.shape, sizes.dtype)
+            return largest(jax.vmap(solve)(jnp.stack([rows * point.value, noise]))) <= _LONGEST_STEP
 
         return rarely(wanted & (point.residual > default_tolerance(point.x)), is_short, wanted)
 

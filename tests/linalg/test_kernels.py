@@ -18,6 +18,7 @@ import jaxlm
 from jaxlm.linalg.kernels import dense, lapack
 from jaxlm.linalg.kernels.native.library import loaded
 from jaxlm.linalg.operators import Jacobian
+from jaxlm.linalg.structured.saddle import RangeBlocks
 from jaxlm.linalg.structured.slack import SlackBlocks
 from jaxlm.support.compiling import own_settings
 from jaxlm.systems.dual import Dual
@@ -45,7 +46,6 @@ def batched(fn, axes=0):
 
 
 invert = batched(dense.inverse)
-by_lu = batched(lambda matrix, rhs: dense.general(matrix, quick=False)(rhs))
 
 
 def needing_pivots(rng, count, order):
@@ -71,16 +71,84 @@ def test_a_singular_or_non_finite_matrix_spoils_only_itself(fault):
         np.testing.assert_allclose(np.delete(inverse, 2, 0), np.delete(expected, 2, 0), atol=1e-10)
 
 
+def both_ways(solve, rhs):
+    return solve(rhs), jax.vjp(solve, rhs)[1](rhs)[0]
+
+
+def solutions(matrices, rhs):
+    return [np.linalg.solve(each, rhs[..., None])[..., 0] for each in (matrices, matrices.mT)]
+
+
+square = batched(lambda a, b, quick: both_ways(dense.general(a, quick), b), (0, 0, None))
+
+
 @PRECISIONS
-@pytest.mark.parametrize("order", [1, 7, 33])
-def test_lu(order, dtype, tol):
+@pytest.mark.parametrize("order", [1, 7, 33, 101])
+def test_square_solves(order, dtype, tol):
     rng = np.random.default_rng(order)
     matrices, rhs = needing_pivots(rng, 5, order), rng.normal(size=(5, order))
-    expected = np.linalg.solve(matrices, rhs[..., None])[..., 0]
+    expected = np.array(solutions(matrices, rhs))
     matrices[3, 0], matrices[4, 0] = 0, np.nan
-    for x in at_every_width(by_lu, matrices.astype(dtype), rhs.astype(dtype)):
-        np.testing.assert_allclose(x[:3], expected[:3], atol=tol)
-        assert not np.isfinite(x[3:]).all(axis=1).any()
+    for quick in False, True:
+        for x in at_every_width(square, matrices.astype(dtype), rhs.astype(dtype), quick):
+            rough = 1e-5 * (quick and order > 100)
+            np.testing.assert_allclose(np.array(x)[:, :3], expected[:, :3], atol=tol + rough)
+            assert not np.isfinite(x[0][3:]).all(axis=1).any()
+
+
+damped = batched(lambda a, shifts, b, quick: dense.damped(a, shifts, quick)(b), (0, 0, 0, None))
+
+
+@PRECISIONS
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (2, 5), (61, 4), (40, 19)])
+def test_damped_solves(rows, columns, dtype, tol):
+    rng = np.random.default_rng(rows)
+    matrices, rhs = rng.normal(size=(4, rows, columns)), rng.normal(size=(4, rows))
+    matrices[1, :, 0], matrices[2, :, -1] = 0, matrices[2, :, 0]
+    damping = rng.uniform(0.1, 1, (4, columns))
+    normal = matrices.mT @ matrices + damping[:, None] * np.eye(columns)
+    expected = solutions(normal, times(matrices.mT, rhs))[0]
+    matrices[3, -1, 0] = np.nan
+    for quick in False, True:
+        for x in at_every_width(
+            damped, *(a.astype(dtype) for a in (matrices, damping, rhs)), quick
+        ):
+            np.testing.assert_allclose(x[:3], expected[:3], atol=tol)
+            assert np.isnan(x[3]).any()
+
+
+@PRECISIONS
+@pytest.mark.parametrize("rows", [0, 3, 37])
+def test_qr_of_columns_whose_squares_are_out_of_range(rows, dtype, tol):
+    rng, sizes = np.random.default_rng(rows), np.float64(np.finfo(dtype).max) ** [0.7, 0, -0.7]
+    matrices, diagonals = rng.normal(size=(2, rows, 3)), np.array([[1, 1, 1], [1, 0, 1e-3]])
+    data = (dtype(array * sizes) for array in (matrices, diagonals))
+    whole = np.concatenate([matrices, diagonals[:, None] * np.eye(3)], axis=1)
+    for top, bottom, upper in at_every_width(batched(lapack.stacked_qr), *data):
+        q = np.concatenate([top, bottom], axis=2).mT
+        np.testing.assert_allclose(q @ np.triu(upper / sizes), whole, atol=tol)
+        np.testing.assert_allclose(q.mT @ q, [np.eye(3)] * 2, atol=tol)
+
+
+@PRECISIONS
+@pytest.mark.parametrize(("n", "m"), [(1, 0), (5, 3), (19, 34)])
+def test_passes_over_blocks(n, m, dtype, tol):
+    rng, size = np.random.default_rng(n), n + 2 * m
+    P, A = rng.normal(size=(n, n)), rng.normal(size=(3, m, n)) * (rng.random((3, m, n)) < 0.7)
+    left, right = rng.normal(size=(2, 3, size))
+    eye, zeros = np.eye(m), np.zeros((m, m + n))
+    whole = np.array([np.block([[zeros, -eye], [0 * a.T, P, a.T], [eye, -a, 0 * eye]]) for a in A])
+    sizes = np.abs(left[..., None] * whole * right[:, None])
+    expected = [times(whole, right) + left, times(whole.mT, left)]
+    expected += [each.sum(1 + axis) for each in (sizes > 0, sizes, sizes**2) for axis in (0, 1)]
+
+    def passes(P, A, left, right):
+        matrix = RangeBlocks.of(P, A)
+        sums = [matrix.sums(left, right, power, axis) for power in range(3) for axis in (0, 1)]
+        return matrix.affine(right, left), matrix.rmv(left), *sums
+
+    for found in at_every_width(batched(passes, (None, 0, 0, 0)), *map(dtype, (P, A, left, right))):
+        np.testing.assert_allclose(found, expected, atol=tol)
 
 
 @PRECISIONS
@@ -110,7 +178,7 @@ def test_products(rows, depth, columns, dtype, tol):
 
 @PRECISIONS
 @pytest.mark.parametrize(("n", "m"), [(3, 0), (21, 14)])
-def test_a_quick_step_on_a_wlcp(n, m, dtype, tol):
+def test_a_step_on_a_wlcp(n, m, dtype, tol):
     rng = np.random.default_rng(n)
     P, R = np.split(needing_pivots(rng, 1, n + m)[0], [n], axis=1)
     P, Q = (sign * P + 0.02 * rng.normal(size=(3, n + m, n)) for sign in (1, -1))
@@ -119,16 +187,19 @@ def test_a_quick_step_on_a_wlcp(n, m, dtype, tol):
     pairs, lower = np.eye(n, 2 * n + m, n), np.block([P, Q, np.tile(R, (3, 1, 1))])
     whole = np.concatenate([np.tile(pairs, (3, 1, 1)), lower], 1)
     whole = left[..., None] * whole * right[:, None] + shift[:, None] * np.eye(2 * n + m)
-    expected = np.linalg.solve(whole, rhs[..., None])[..., 0]
+    expected = np.array(solutions(whole, rhs))
     Q[2, 0, 0] = np.nan
 
-    def step(P, Q, R, shift, left, right, rhs):
-        return Jacobian(SlackBlocks.of(P, Q, R), shift, left, right).factor_square(True)(rhs)
+    @functools.partial(batched, axes=(None, 0, 0, None, 0, 0, 0, 0))
+    def step(quick, P, Q, R, shift, left, right, rhs):
+        jacobian = Jacobian(SlackBlocks.of(P, Q, R), shift, left, right)
+        return both_ways(jacobian.factor_square(quick), rhs)
 
-    data = (array.astype(dtype) for array in (P, Q, R, shift, left, right, rhs))
-    for steps in at_every_width(batched(step, (0, 0, None, 0, 0, 0, 0)), *data):
-        np.testing.assert_allclose(steps[:2], expected[:2], atol=max(tol, 1e-5))
-        assert np.isnan(steps[2]).any()
+    data = [array.astype(dtype) for array in (P, Q, R, shift, left, right, rhs)]
+    for quick in False, True:
+        for steps in map(np.array, at_every_width(step, quick, *data)):
+            np.testing.assert_allclose(steps[:, :2], expected[:, :2], atol=max(tol, 1e-5 * quick))
+            assert np.isnan(steps[:, 2]).any(axis=1).all()
 
 
 @batched

@@ -37,7 +37,9 @@ def test_terms_that_cancel_along_an_asymptote_are_no_minimum(dtype):
     t, rng = dtype(T), np.random.default_rng(0)
     data = dtype(3 * np.exp(-T) + 0.5)
     problem = jaxlm.LeastSquares(lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - data)
-    sols = jaxlm.solve_batch(problem, dtype(rng.uniform([-600, 0, -99], [99, 0.3, 99], (30, 3))))
+    starts = rng.uniform([-600, 0, -99], [99, 0.3, 99], (30, 3))
+    starts[::3, 1] /= 100  # In float32 these parameters look redundant from the start.
+    sols = jaxlm.solve_batch(problem, dtype(starts))
     assert sols.success.sum() >= 3
     assert np.allclose(sols.x[sols.success], [3, 1, 0.5], rtol=1e-3)
 

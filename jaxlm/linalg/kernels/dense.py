@@ -133,8 +133,11 @@ def inverse(matrix: Array) -> Array:
 def inverse_in_jax(matrix: Array) -> list[Array]:
     if len(matrix) <= tiny.MAX_ORDER and not on_accelerator():  # That is many small kernels.
         return [tiny.inverse(matrix)]
-    packed, places = lapack.lu_with_places(matrix)
-    return [by_lu(packed, places, jnp.eye(len(matrix), dtype=matrix.dtype))]
+    # With the transpose's factors, the pivots only reorder the identity, which takes no kernel.
+    packed, order = lapack.lu(matrix.T)
+    rows = (order[:, None] == jnp.arange(len(order))).astype(matrix.dtype)
+    half = lapack.solve_triangular(packed, rows, lower=False, transpose=True, unit=True)
+    return [lapack.solve_triangular(packed, half, lower=True, transpose=True)]
 
 
 def positive_definite(matrix: Array) -> Solve:

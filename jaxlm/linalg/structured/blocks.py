@@ -110,7 +110,7 @@ class Blocks(Explicit):
         parts = []
         for block, top, left, height, *_ in self._placed():
             if block.ndim == 0:
-                block = coordinates.identity(height, block.dtype) * block
+                block = coordinates.identity(height, block.dtype) * jnp.asarray(block)
             parts.append((coordinates.as_coordinates(block), top, left))
         return coordinates.gather(parts, (sum(self.heights), sum(self.widths)))
 

@@ -133,7 +133,8 @@ class RangeBlocks(_WithConstraints):
         scale = 1 / jnp.where(by_last, y_rows, alpha)
         coupling, gamma = scale * alpha * y_rows, scale * (beta * y_rows + y_shift * alpha)
         # The factors of F₁ and F₃ in the reduced rows, and then those of A dx, dy, F₁ and F₃ in dv.
-        of_dv = select(by_last, (y_rows, -y_shift, 0, 1), (0, beta, 1, 0))
+        zero, one = jnp.zeros_like(beta), jnp.ones_like(beta)
+        of_dv = select(by_last, [y_rows, -y_shift, zero, one], [zero, beta, one, zero])
         factors, units = scale * jnp.stack([y_rows, -alpha, *of_dv]), jacobian.right[len(A) :]
 
         def whole(quick: Quick) -> Solve:

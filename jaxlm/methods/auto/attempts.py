@@ -20,7 +20,7 @@ from jaxlm.methods.auto.choice import stepper_for
 from jaxlm.methods.auto.origins import active_set_start, later_origin
 from jaxlm.methods.auto.plan import Attempt, Origin
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.support.control import branch, in_any_instance, per_instance, rarely, usually_once
+from jaxlm.support.control import branch, in_any_instance, per_instance, usually_once
 from jaxlm.support.numerics import epsilon, positive_or
 from jaxlm.support.pytree import select
 from jaxlm.systems.units import Units, units_at
@@ -71,13 +71,13 @@ def work_through(
         wanted = first | (is_open & (has_steps | (attempt.effort == Effort.ALL_TRIED)))
         if (search := instance.search) is not None and attempt.searches is not False:
             searches = attempt.searches & wanted
-            proof = rarely(searches, lambda _: search(searches), progress.tally.proof)
-            progress = progress._replace(tally=progress.tally._replace(proof=proof))
+            tally = progress.tally.examined(searches, lambda: search(searches))
+            progress = progress._replace(tally=tally)
             wanted &= ~progress.tally.refuted
         progress = _attempted(plan, attempt, instance, progress, first, number, wanted)
         is_open = go_on & instance.is_open(progress.best, progress.tally.refuted)
         has_steps = progress.tally.steps < instance.max_steps
-        some_open, hopeful = in_any_instance(jnp.stack([is_open, is_open & has_steps]))
+        some_open, hopeful = map(in_any_instance, (is_open, is_open & has_steps))
         row = jnp.maximum(progress.row + 1, jnp.where(hopeful, 0, final))
         return progress._replace(row=jnp.where(some_open, row, final + 1))
 

@@ -41,7 +41,8 @@ def stepper_for(plan: list[Attempt], attempt: Attempt, instance: Instance) -> St
     kinds = sorted({each.kind for each in plan})
     if kinds == [Kind.NEWTON]:
         return stepper(Kind.NEWTON)
-    return Choice([stepper(kind) for kind in kinds], sum(attempt.kind > kind for kind in kinds))
+    chosen = sum(jnp.int32(attempt.kind > kind) for kind in kinds[:-1])
+    return Choice([stepper(kind) for kind in kinds], chosen)
 
 
 class Smooth(NamedTuple):
@@ -105,10 +106,9 @@ class Choice(NamedTuple):
         reached, memory, report = lax.switch(self.chosen, branches)
         evaluations, moved, stalled, settled, progress, gained = report
         # F at the new point is compiled once, instead of in each branch.
-        new, flags = reached if alone else equations.point(*reached), (moved, stalled, settled)
-        return Step(
-            new, memory, jnp.int32(evaluations), *(flag > 0 for flag in flags), progress, gained > 0
-        )
+        new = reached if alone else equations.point(*reached)
+        flags = moved > 0, stalled > 0, settled > 0
+        return Step(new, memory, jnp.int32(evaluations), *flags, progress, gained > 0)
 
 
 def _packed(memory: Any, size: int, dtype: Any) -> Array:

@@ -28,10 +28,11 @@ from jaxlm.verdict.base import FEW_ROUNDINGS, default_tolerance
 
 # A further step on one factorisation is tried while each cuts ‖F‖ by this factor.
 _WORTHWHILE = 0.5
-# The most steps on one factorisation. Above this order it costs more, and is worth more steps.
-_STEPS_IF_SMALL, _STEPS_IF_LARGE, _SMALL_ORDER = 6, 12, 40
+# A factorisation is worth one step on it for so many unknowns, up to the most. It is worth at least
+# the fewest, or twice that if it needs a new Jacobian. A chunk waits for its slowest instance.
+_UNKNOWNS_EACH, _FEWEST_STEPS, _MOST_STEPS = 32, 3, 12
 # An accelerator makes this many trials on each factorisation, and asks the host about none.
-_FIXED_TRIALS = 4
+_FIXED_TRIALS = 3
 # The first step may raise ‖F‖ by this factor: a change of active set often does, and pays.
 _LEEWAY = 3.0
 # A rejected step is cut by this factor. One cut to below the shortest length is no descent at all.
@@ -125,7 +126,8 @@ class Newton:
         assert units is not None
         tol = default_tolerance(point.z) / _MARGIN if self.tol is None else self.tol
         target = tol / jnp.maximum(jnp.maximum(*map(largest, units)), 1)
-        most = _STEPS_IF_SMALL if system.size <= _SMALL_ORDER else _STEPS_IF_LARGE
+        fewest = _FEWEST_STEPS * (2 if system.matrix is None else 1)
+        most = min(max(system.size // _UNKNOWNS_EACH, fewest), _MOST_STEPS)
         # Close to a solution the active set is known, and a rise in ‖F‖ would only be noise.
         far = point.norm > min(100 * epsilon(point.z) ** 0.5, 1e-3)
         leeway = jnp.where(far & (system.box.size > 0), _LEEWAY, 1)

@@ -70,12 +70,17 @@ class ActiveSet {
   }
 
   int WorstRow() {
-    T worst = kNoise * level;
-    for (int i = 0; i < m; ++i) violations[i] = Max(lower[i] - b[i], b[i] - upper[i]) * weight[i];
-    int row = -1;
-    for (int i = 0; i < m; ++i) {
-      if (violations[i] > worst) worst = violations[row = i];
-    }
+    typename Simd<T>::Vector most = {};
+    Along<T>(m, [&](auto load, auto store) {
+      const auto violation = Max(load(lower) - load(b), load(b) - load(upper)) * load(weight);
+      store(violations, violation);
+      most = Max(violation, most);
+    });
+    T worst = 0;
+    for (int lane = 0; lane < Simd<T>::kLanes; ++lane) worst = Max<T>(most[lane], worst);
+    if (!(worst > kNoise * level)) return -1;
+    int row = 0;
+    while (violations[row] != worst) ++row;
     return row;
   }
 
@@ -83,7 +88,7 @@ class ActiveSet {
   T* Respond(int p) {
     T *column = L + count * m, *response = W + count * m;
     for (int k = 0; k < count; ++k) shift[k] = column[k] = W[k * m + p];
-    for (int i = 0; i < m; ++i) response[i] = H[p * m + i];
+    Copy(H + p * m, response, m);
     SubtractRows(column, W, count, response, m, m);
     SolveTransposed();
     return response;
@@ -111,7 +116,7 @@ class ActiveSet {
       if (!dependent) AddMultiple(sign * length, response, b, m);
       if (leaving < 0) {
         const T scale = 1 / Sqrt(pivot);
-        for (int i = 0; i < m; ++i) response[i] *= scale;
+        Along<T>(m, [=](auto load, auto store) { store(response, scale * load(response)); });
         column[count] = scale;  // L holds the reciprocals of its diagonal.
         level = Max(level, Abs(a[p]) * size[p]);
         weight[p] = 0;
@@ -144,14 +149,14 @@ class ActiveSet {
     weight[p] = 1 / size[p];
     for (--count; place < count; ++place) {
       const int next = active[place] = active[place + 1];
-      T *__restrict top = W + place * m, *__restrict bottom = top + m;
+      T *top = W + place * m, *bottom = top + m;
       const T scale = 1 / Sqrt(top[next] * top[next] + bottom[next] * bottom[next]);
       const T cosine = top[next] * scale, sine = bottom[next] * scale;
-      for (int i = 0; i < m; ++i) {
-        const T rotated = cosine * top[i] + sine * bottom[i];
-        bottom[i] = cosine * bottom[i] - sine * top[i];
-        top[i] = rotated;
-      }
+      Along<T>(m, [=](auto load, auto store) {
+        const auto above = load(top), below = load(bottom);
+        store(top, cosine * above + sine * below);
+        store(bottom, cosine * below - sine * above);
+      });
       for (int k = 0; k < place; ++k) L[place * m + k] = W[k * m + next];
       L[place * m + place] = scale;
     }

@@ -147,21 +147,21 @@ T Length(const T* a, int length) {
 }
 
 template <typename T>
-void AddMultiple(T factor, const T* __restrict from, T* __restrict to, int length) {
-  for (int j = 0; j < length; ++j) to[j] += factor * from[j];
+[[gnu::always_inline]] inline void AddMultiple(T factor, const T* from, T* to, int length) {
+  Along<T>(length, [=](auto load, auto store) { store(to, load(to) + factor * load(from)); });
 }
 
 // to -= Σ factors[i] rows[i], four rows to a pass so that `to` is seldom stored.
 template <typename T>
-void SubtractRows(const T* factors, const T* __restrict rows, int count, T* __restrict to,
-                  int length, int stride) {
+void SubtractRows(const T* factors, const T* rows, int count, T* to, int length, int stride) {
   int i = 0;
   for (; i + 4 <= count; i += 4) {
     const T *row = rows + i * stride, a = factors[i], b = factors[i + 1], c = factors[i + 2],
             d = factors[i + 3];
-    for (int j = 0; j < length; ++j) {
-      to[j] -= a * row[j] + b * row[stride + j] + c * row[2 * stride + j] + d * row[3 * stride + j];
-    }
+    Along<T>(length, [=](auto load, auto store) {
+      store(to, load(to) - a * load(row) - b * load(row + stride) - c * load(row + 2 * stride) -
+                    d * load(row + 3 * stride));
+    });
   }
   for (; i < count; ++i) AddMultiple(-factors[i], rows + i * stride, to, length);
 }

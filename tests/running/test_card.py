@@ -1,0 +1,41 @@
+"""XLA compiles every problem type and its gradient for an A100. `make test-card` needs no card."""
+
+import importlib.util
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from jax.experimental import topologies
+from samples import SAMPLES
+
+import jaxlm
+from jaxlm.support.platforms import as_on_accelerator
+
+A100 = Path(__file__).parents[2] / "benchmarks" / "a100.txtpb"
+# These take a batch at once. cuSOLVER's other routines go through it one matrix at a time.
+BATCHED = re.compile(r"getrf|potrf|geqrf|pivots_to_permutation|__cublas")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not importlib.util.find_spec("jax_cuda12_plugin"), reason="no CUDA compiler")
+@pytest.mark.parametrize("kind", SAMPLES)
+def test_a_batch_and_its_gradient_compile(kind):
+    sample = SAMPLES[kind]
+    x0 = None if sample.x0 is None else sample.x0.astype("f4")
+
+    def loss(*data):
+        return jaxlm.solve(sample.build(*data), x0).x.sum()
+
+    card = topologies.get_topology_desc(
+        platform="cuda", topology="1x1x1", target_config=A100.read_text()
+    )
+    there = jax.sharding.SingleDeviceSharding(card.devices[0])
+    types = [jax.ShapeDtypeStruct((5, *np.shape(a)), "f4", sharding=there) for a in sample.data]
+    with as_on_accelerator():
+        lowered = jax.jit(jax.vmap(jax.value_and_grad(loss))).lower(*types)
+    code = lowered.compile({"xla_gpu_autotune_level": 0}).as_text()
+    calls = re.findall(r'= \(?f32\[([\d,]*)\].* custom_call_target="([^"]+)"', code)
+    assert any("getrf" in target for _, target in calls) and "callback" not in code
+    assert all(BATCHED.search(target) for shape, target in calls if shape.count(",") > 1)
