@@ -14,7 +14,7 @@ from jax import Array
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Patience, Stepper
-from jaxlm.iteration.tally import Tally
+from jaxlm.iteration.tally import Name, Tally
 from jaxlm.linalg.operators import Operator
 from jaxlm.support.control import (
     branch,
@@ -40,6 +40,7 @@ class Rules(NamedTuple):
         wanted: Whether this instance takes part, or only waits for the rest of its chunk.
     """
 
+    name: Name
     patience: Patience
     effort: Array | Effort = Effort.UNDER_WAY
     trusts_start: Array | bool = True
@@ -110,7 +111,7 @@ def iterate(
         point, x = step.point, equations.position(step.point.z)
         tally = run.tally.after_step(point.norm, step.evaluations, not affine and step.moved)
         error = error_at(point)
-        tally.show(instance, type(stepper).__name__, norm=point.norm, error=error)
+        tally.show(instance, rules.name, norm=point.norm, error=error)
 
         settled = equations.reformulation.is_settled(point.residual, instance.tolerance)
         progress = point.norm if step.progress is None else step.progress

@@ -15,6 +15,13 @@ from jaxlm.support.interrupts import stop_if_interrupted
 from jaxlm.verdict.proofs import Proof
 
 
+class Name(NamedTuple):
+    """What a step is called when it is printed. Which one it is may be known only when it runs."""
+
+    among: tuple[str, ...]
+    chosen: Array | int = 0
+
+
 class Tally(NamedTuple):
     """The work of a solve over all of its attempts, and any proof that it has found.
 
@@ -73,14 +80,17 @@ class Tally(NamedTuple):
         return self._replace(proof=proof, refuted=refuted)
 
     def show(
-        self, instance: Instance, kind: str, taken: Array | bool = True, **figures: Array
+        self, instance: Instance, name: Name, taken: Array | bool = True, **figures: Array
     ) -> None:
         if instance.verbose:
-            jax.debug.callback(functools.partial(_print_step, kind), taken, self.steps, figures)
+            show = functools.partial(_print_step, name.among)
+            jax.debug.callback(show, name.chosen, taken, self.steps, figures)
 
 
-def _print_step(kind: str, taken: Array, step: Array, figures: dict[str, Array]) -> None:
+def _print_step(
+    names: tuple[str, ...], chosen: Array, taken: Array, step: Array, figures: dict[str, Array]
+) -> None:
     stop_if_interrupted()
     cells = (f"{name} {float(figure):.3e}" for name, figure in figures.items())
     if taken:
-        print(f"step {int(step):4}  {kind}", *cells, sep="  ", flush=True)
+        print(f"step {int(step):4}  {names[int(chosen)]}", *cells, sep="  ", flush=True)

@@ -8,7 +8,7 @@ from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.loop import Rules, iterate
 from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Patience, Step
-from jaxlm.iteration.tally import Tally
+from jaxlm.iteration.tally import Name, Tally
 from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.support.parameters import Tunable
@@ -87,9 +87,8 @@ class PublishedMethod(Method):
         point = equations.evaluate(equations.variable(instance.start, known_value))
         moved = equations.reformulation.changes_variables
         operator = instance.linearize(equations.position(point.z) if moved else instance.start)
-        best, _, tally = iterate(
-            self, equations, instance, point, operator, tally, Rules(_PATIENCE)
-        )
+        rules = Rules(Name((type(self).__name__,)), _PATIENCE)
+        best, _, tally = iterate(self, equations, instance, point, operator, tally, rules)
         return best, tally
 
     def init(self, equations: Reformulated, point: Point, operator: Operator) -> Any:

@@ -49,10 +49,8 @@ def _in_one_go(request: Request) -> Outcome:
 
 
 def _in_stages(request: Request) -> Outcome:
-    stages, idle = (first_attempt, later_attempts), waits_for_host(request) and not on_accelerator()
-    first, later = (stage.unoptimised for stage in stages) if idle else stages
-    outcome, pending = first(request)
-    return later(request, outcome) if np.asarray(pending) else outcome
+    outcome, pending = first_attempt(request)
+    return later_attempts(request, outcome) if np.asarray(pending) else outcome
 
 
 def run_many(request: Request, batch: Batch) -> Outcome:

@@ -52,11 +52,6 @@ class Jitted:
         """The version with compiler options, which JAX allows on an outermost `jit` only."""
         return self._jit(compiler_options=quick_options())
 
-    @functools.cached_property
-    def unoptimised(self) -> Any:
-        """Like `top_level`, for code that mostly waits for the host. It compiles much sooner."""
-        return self._jit(compiler_options=quick_options() | {"xla_backend_optimization_level": 0})
-
     def __call__(self, *args: Any) -> Any:
         if at_top_level():
             with jax.disable_jit(False):

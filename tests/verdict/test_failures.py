@@ -120,6 +120,13 @@ def test_a_failure_names_its_worst_row():
     assert "The worst row is fn(x)['heat'][1], which is off by 7." in message
 
 
+@pytest.mark.slow
+def test_verbose_names_the_kind_of_each_step(capsys):
+    jaxlm.solve(jaxlm.LeastSquares(lambda x: x - np.arange(3.0)), 9.0, verbose=True)
+    jax.effects_barrier()
+    assert {line.split()[2] for line in capsys.readouterr().out.splitlines()} == {"Damped"}
+
+
 def test_verbose_prints_each_step_under_jit(capsys):
     @jax.jit
     def run(a):

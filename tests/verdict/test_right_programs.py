@@ -131,3 +131,23 @@ def test_programs_with_offsets_weak_curvature_and_idle_bounds(dtype, seed):
     error = np.linalg.norm(gradient - expected, axis=1) / np.linalg.norm(expected, axis=1)
     curved = solved & (reach < eps**0.45)  # A derivative takes any weaker curvature for none.
     assert np.all(error[curved] < 30 * reach[curved] + eps**0.5)
+
+
+@pytest.mark.slow
+def test_float32_excuses_no_constraint_by_other_rows_or_by_huge_multipliers():
+    """Linear programs at a vertex, whose x and multipliers each span many orders of magnitude."""
+    rng, count, n, m = np.random.default_rng(0), 64, 24, 36
+    A = rng.normal(size=(count, m, n)) * 10 ** rng.uniform(-2, 3, (count, m, n))
+    A = np.float64(np.float32(A * (rng.random((count, m, n)) < 0.4)))
+    x = 10 ** rng.uniform(-3, 4, (count, n)) * (np.arange(n) < 16)
+    y = 10 ** rng.uniform(-2, 4, (count, m)) * (np.arange(m) < 16)
+    upper = np.matvec(A, x) + (y == 0) * 10 ** rng.uniform(-3, 2, (count, m))
+    q = -np.vecmat(y, A) + (x == 0) * 10 ** rng.uniform(-2, 2, (count, n))
+    upper += 1e-6 * np.matvec(np.abs(A), x)  # Rounding the data must not make it infeasible.
+    problem = program(np.float32, np.zeros((n, n)), q, A, -np.inf, upper, x_lower=0)
+    sols = jaxlm.solve_batch(problem)
+    found, solved = np.float64(sols.x), np.asarray(sols.success)
+    terms = np.maximum(np.matvec(np.abs(A), np.abs(found)), 1)
+    assert solved.mean() > 0.5
+    assert np.max(((np.matvec(A, found) - upper) / terms)[solved]) < 5e-4
+    assert np.min(found[solved]) > -5e-4

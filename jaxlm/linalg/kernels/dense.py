@@ -3,7 +3,6 @@
 Each factorisation returns its solve as a `Partial`, whose factors can pass through a branch.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -13,7 +12,8 @@ from jax.tree_util import Partial
 
 from jaxlm.linalg.coordinates import VALID_INDICES
 from jaxlm.linalg.kernels import Quick, Solve, lapack, tiny
-from jaxlm.linalg.kernels.native.calls import call_kernel, solve_by_kernel
+from jaxlm.linalg.kernels.native.calls import call_kernel
+from jaxlm.linalg.kernels.native.factors import Factoring
 from jaxlm.linalg.kernels.native.library import kernels_in_use
 from jaxlm.support.numerics import diagonal_of
 from jaxlm.support.platforms import on_accelerator
@@ -55,7 +55,8 @@ def _by_either(quick: Array, rough: Solve, exact: Solve, rhs: Array) -> Array:
 def general(matrix: Array, quick: Quick) -> Solve:
     """b ↦ matrix⁻¹b."""
     if kernels_in_use() and len(matrix) <= _LARGEST_COMPILED_INVERSE:
-        return _by_kernel(matrix, jnp.asarray(quick))
+        single = len(matrix) >= _SINGLE_PRECISION_ORDER
+        return Factoring("square", lapack.lu_with_places, by_lu, single).of([matrix], quick)
     if len(matrix) > largest_batched_order() and quick_dtype(matrix) == matrix.dtype:
         return _lu(matrix)
 
@@ -89,28 +90,6 @@ def _product_in_jax(
 
 def times(matrix: Array, rhs: Array) -> Array:
     return (matrix @ rhs.astype(matrix.dtype)).astype(rhs.dtype)
-
-
-def _by_kernel(matrix: Array, quick: Array) -> Solve:
-    """The kernel chooses the factors itself, and only its solve can read them."""
-    single = len(matrix) >= _SINGLE_PRECISION_ORDER
-    results = matrix, jax.ShapeDtypeStruct(matrix.shape[:1], jnp.int32)
-    factors = call_kernel("jaxlm_factor", _exact_factors, [matrix, quick], results, single=single)
-    return Partial(_BY_KERNEL[single], [*factors, quick])
-
-
-def _exact_factors(matrix: Array, quick: Array, single: bool) -> list[Array]:
-    return list(lapack.lu_with_places(matrix))
-
-
-def _by_exact_factors(packed: Array, places: Array, quick: Array, rhs: Array) -> Array:
-    return by_lu(packed, places, rhs)
-
-
-_BY_KERNEL = {
-    single: functools.partial(solve_by_kernel, "jaxlm_solve", _by_exact_factors, single=single)
-    for single in (False, True)
-}
 
 
 def _lu(matrix: Array) -> Solve:
@@ -169,20 +148,11 @@ def damped(matrix: Array, damping: Array, quick: Quick) -> Solve:
 
     if quick is False or columns > tiny.MAX_ORDER or not lapack.has_compiled_qr(matrix):
         return either(quick, by_normal_equations, by_qr)
-    flag, square = jnp.asarray(quick), jax.ShapeDtypeStruct((columns, columns), matrix.dtype)
-    results = square.update(shape=matrix.shape[::-1]), square
-    factors = call_kernel("jaxlm_factor_damped", _qr_factors, [matrix, damping, flag], results)
-    return lambda rhs: call_kernel(
-        "jaxlm_solve_damped", _by_qr_factors, [*factors, flag, rhs], [damping]
-    )[0]
+    return Factoring("damped", _qr_factors, _by_qr).of([matrix, damping], quick)
 
 
-def _qr_factors(matrix: Array, damping: Array, *_: Array) -> list[Array]:
+def _qr_factors(matrix: Array, damping: Array) -> list[Array]:
     return lapack.stacked_qr(matrix, jnp.sqrt(damping))[::2]
-
-
-def _by_qr_factors(top: Array, upper: Array, quick: Array, rhs: Array) -> list[Array]:
-    return [_by_qr(top, upper, rhs)]
 
 
 def _by_qr(top: Array, upper: Array, rhs: Array) -> Array:

@@ -6,14 +6,13 @@ below remove the n diagonal rows and factor a matrix of order n + m instead of 2
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.coordinates import AnyMatrix, as_dense
 from jaxlm.linalg.kernels import Quick, Solve, lapack
 from jaxlm.linalg.kernels import dense as kernels
-from jaxlm.linalg.kernels.native.calls import call_kernel, solve_by_kernel
+from jaxlm.linalg.kernels.native.factors import Factoring
 from jaxlm.linalg.kernels.native.library import kernels_in_use
 from jaxlm.linalg.operators import Jacobian, add_diagonal
 from jaxlm.linalg.products import Placed
@@ -62,23 +61,13 @@ class SlackBlocks(Blocks):
         return [*(self.blocks[1, j] for j in range(3)), *jacobian[1:]]  # type: ignore[list-item]
 
     def factor_square(self, jacobian: Jacobian, quick: Quick) -> Solve:
-        parts, (n, order) = self._parts(jacobian), self.heights
-        if not (kernels_in_use() and order <= kernels.largest_batched_order()):
-            reduced, across, slopes = _reduced(*parts)
-            across = across.astype(kernels.quick_dtype(across)) if quick is True else across
-            return functools.partial(_step, kernels.general(reduced, quick), across, slopes)
-        dtype, single = jacobian.left.dtype, order >= _SINGLE_FROM_ORDER
-        shapes = (
-            ((order, order), dtype),
-            ((order,), jnp.int32),
-            ((order, n), dtype),
-            ((3, n), dtype),
-        )
-        types, flag = [jax.ShapeDtypeStruct(*pair) for pair in shapes], jnp.asarray(quick)
-        factors = call_kernel("jaxlm_factor_slack", _factors, [*parts, flag], types, single=single)
-        return functools.partial(
-            solve_by_kernel, "jaxlm_solve_slack", _by_factors, [*factors, flag], single=single
-        )
+        parts, order = self._parts(jacobian), self.heights[1]
+        if kernels_in_use() and order <= kernels.largest_batched_order():
+            single = order >= _SINGLE_FROM_ORDER
+            return Factoring("slack", _factors, _by_factors, single).of(parts, quick)
+        reduced, across, slopes = _reduced(*parts)
+        across = across.astype(kernels.quick_dtype(across)) if quick is True else across
+        return functools.partial(_step, kernels.general(reduced, quick), across, slopes)
 
     def factor(self, jacobian: Jacobian, damping: Array, quick: Quick) -> Solve:
         if quick is not True or jnp.ndim(damping) > 0:
@@ -129,12 +118,10 @@ def _step(reduced: Solve, across: Array, slopes: Array, rhs: Array) -> Array:
     return concatenate([d1 * g + d2 * t, d2 * g - d1 * t, dy])
 
 
-def _factors(*arrays: Array, single: bool) -> list[Array]:
-    reduced, across, slopes = _reduced(*arrays[:-1])
+def _factors(*parts: Array) -> list[Array]:
+    reduced, across, slopes = _reduced(*parts)
     return [*lapack.lu_with_places(reduced), across, slopes]
 
 
-def _by_factors(
-    packed: Array, places: Array, across: Array, slopes: Array, quick: Array, rhs: Array
-) -> Array:
+def _by_factors(packed: Array, places: Array, across: Array, slopes: Array, rhs: Array) -> Array:
     return _step(functools.partial(kernels.by_lu, packed, places), across, slopes, rhs)

@@ -14,11 +14,11 @@ from jax import Array
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.loop import Rules, iterate
 from jaxlm.iteration.reformulated import Reformulated
-from jaxlm.iteration.tally import Tally
+from jaxlm.iteration.tally import Name, Tally
 from jaxlm.linalg.operators import Operator
 from jaxlm.methods.auto.choice import stepper_for
 from jaxlm.methods.auto.origins import active_set_start, later_origin
-from jaxlm.methods.auto.plan import Attempt, Origin
+from jaxlm.methods.auto.plan import Attempt, Kind, Origin
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.control import branch, in_any_instance, per_instance, usually_once
 from jaxlm.support.numerics import epsilon, positive_or
@@ -126,7 +126,8 @@ def _attempted(
         prove = functools.partial(instance.prove, feasible)
     # A fit that an earlier attempt left unsettled may look stationary, and must take a step first.
     trusts_start = not instance.system.least_squares or first
-    rules = Rules(patience, attempt.effort, trusts_start, prove, attempt.examines, wanted)
+    name = Name(tuple(kind.name.title() for kind in Kind), attempt.kind)
+    rules = Rules(name, patience, attempt.effort, trusts_start, prove, attempt.examines, wanted)
     new, last, tally = iterate(
         stepper, equations, own, point, operator or own.start_operator, progress.tally, rules
     )

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.reformulated import Reformulated
-from jaxlm.iteration.tally import Tally
+from jaxlm.iteration.tally import Name, Tally
 from jaxlm.methods.auto.plan import Attempt, Kind, Origin
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.numerics import concatenate, largest, positive_or, scattered
@@ -27,7 +27,7 @@ def active_set_start(instance: Instance, tally: Tally) -> tuple[Array, Tally]:
         usable &= instance.judge.error(start, system.fn(start), instance.units) > instance.tolerance
     before, after = (equations.evaluate(equations.variable(x)).norm for x in (start, found))
     stepped = tally.begun_at(before).after_step(after)
-    stepped.show(instance, "ActiveSet", usable, norm=after)
+    stepped.show(instance, Name(("ActiveSet",)), usable, norm=after)
     return select(usable, (found, stepped), (start, tally))
 
 

@@ -43,9 +43,20 @@ class ActiveSet {
 
   ActiveSet(int order, const T* H, const T* c, const T* lower, const T* upper, T* a, T* b,
             T* scratch)
-      : m(order), H(H), c(c), lower(lower), upper(upper), a(a), b(b), W(scratch),
-        L(W + (m + 1) * m), size(L + (m + 1) * m), weight(size + m), side(weight + m),
-        violations(side + m), shift(violations + m) {}
+      : m(order),
+        H(H),
+        c(c),
+        lower(lower),
+        upper(upper),
+        a(a),
+        b(b),
+        W(scratch),
+        L(W + (m + 1) * m),
+        size(L + (m + 1) * m),
+        weight(size + m),
+        side(weight + m),
+        violations(side + m),
+        shift(violations + m) {}
 
   T Bound(int i) const { return side[i] > 0 ? lower[i] : upper[i]; }
 

@@ -16,10 +16,10 @@ namespace {
 
 template <typename T>
 constexpr Kernels<T> kKernels = {
-    Exchange<T>::Invert,      Product<T>::Multiply,       Blocks<T>::AddSums,
-    Newton<T>::Factor,        Newton<T>::Solve,           Newton<T>::FactorDamped,
-    Newton<T>::SolveDamped,   Newton<T>::FactorSlack,     Newton<T>::SolveSlack,
-    ActiveSet<T>::Solve,      Triangles<T>::Cholesky,     Triangles<T>::Substitute,
+    Exchange<T>::Invert,        Product<T>::Multiply,   Blocks<T>::AddSums,
+    Newton<T>::Factor,          Newton<T>::Solve,       Newton<T>::FactorDamped,
+    Newton<T>::SolveDamped,     Newton<T>::FactorSlack, Newton<T>::SolveSlack,
+    ActiveSet<T>::Solve,        Triangles<T>::Cholesky, Triangles<T>::Substitute,
     Triangles<T>::Orthogonalise};
 
 }  // namespace

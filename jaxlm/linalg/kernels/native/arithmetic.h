@@ -10,9 +10,7 @@ constexpr int kIndexBits = 11;
 constexpr int kAlignment = 64;
 
 // An upper bound on the working memory for a matrix of this order, in entries.
-constexpr std::size_t ScratchEntries(std::size_t order) {
-  return 2 * (order + 32) * (order + 32);
-}
+constexpr std::size_t ScratchEntries(std::size_t order) { return 2 * (order + 32) * (order + 32); }
 
 // Of a product, after either factor has been transposed.
 struct ProductShape {

@@ -32,7 +32,8 @@ struct Blocks {
       });
     } else if (along_rows) {
       SumRows(
-          entries, rows, columns, inner, [=](int i, auto a, auto b) { return term(outer[i], a, b); },
+          entries, rows, columns, inner,
+          [=](int i, auto a, auto b) { return term(outer[i], a, b); },
           [=](int i, T sum) { sums[i] += sign * sum; });
     } else {
       Along<T>(columns, [=](auto load, auto store) {

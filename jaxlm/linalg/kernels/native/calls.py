@@ -9,7 +9,7 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.interpreters import ad, batching, mlir
 
 from jaxlm.support.compiling import own_settings
@@ -30,23 +30,6 @@ def call_kernel(
     shapes = tuple((result.shape, result.dtype) for result in results)
     options = {"name": name, "twin": twin, "shapes": shapes, "flags": tuple(flags.items())}
     return [result[0] for result in _kernel.bind(*(a[None] for a in arrays), **options)]
-
-
-def solve_by_kernel(
-    name: str, twin: Callable[..., Array], factors: Sequence[Array], rhs: Array, **flags: bool
-) -> Array:
-    """twin(*factors, rhs), which is a square solve. The kernel can also apply its transpose."""
-
-    def either_way(*arrays: Array, transpose: bool, **_: bool) -> Sequence[Array]:
-        forward = functools.partial(twin, *arrays[:-1])
-        return jax.vjp(forward, arrays[-1])[1](arrays[-1]) if transpose else [forward(arrays[-1])]
-
-    def solve(transpose: bool, _: Any, b: Array) -> Array:
-        return call_kernel(name, either_way, [*factors, b], [b], transpose=transpose, **flags)[0]
-
-    # The factors are never differentiated, so JAX never calls the product it is given.
-    solves = (functools.partial(solve, transpose) for transpose in (False, True))
-    return lax.custom_linear_solve(lambda v: v, rhs, *solves)
 
 
 # Every argument has one leading axis. If it is shorter than the batch, neighbours share an entry.

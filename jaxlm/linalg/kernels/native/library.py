@@ -13,10 +13,8 @@ import jax
 
 from jaxlm.support.platforms import on_accelerator
 
-_KERNELS = (
-    "invert multiply sum_blocks factor solve factor_damped solve_damped factor_slack solve_slack "
-    "cholesky orthogonalise active_set substitute"
-).split()
+_KERNELS = "invert multiply sum_blocks cholesky orthogonalise active_set substitute".split()
+_KERNELS += [f"{job}_{of}" for job in ("factor", "solve") for of in ("square", "damped", "slack")]
 
 # Part of the key of JAX's caches, so code that was traced with the kernels is not run without.
 _allowed = jax.make_user_context(True)

@@ -37,7 +37,8 @@ struct Newton {
     const Entry* factors = As<const Entry>(vector);
     if constexpr (sizeof(Entry) != sizeof(T)) Copy(vector, scratch, length), factors = scratch;
     if (!transpose) {
-      return SumRows(matrix, rows, columns, factors, [](int, auto a, auto b) { return a * b; }, take);
+      return SumRows(
+          matrix, rows, columns, factors, [](int, auto a, auto b) { return a * b; }, take);
     }
     Entry* negated = scratch + length;
     for (int j = 0; j < columns; ++j) negated[j] = 0;
@@ -88,7 +89,8 @@ struct Newton {
         store(to, scales[i] * load(from + i * columns) * load(scales));
       });
     };
-    Exchange<T>::InvertRows(columns, [=](int i, T* row) { rescale(normal, i, row); }, square, spare);
+    Exchange<T>::InvertRows(
+        columns, [=](int i, T* row) { rescale(normal, i, row); }, square, spare);
     for (int i = 0; i < columns; ++i) rescale(square, i, square + i * columns);
   }
 
@@ -124,7 +126,8 @@ struct Newton {
           across[i * n + j] = p * d1[j] + q * d2[j];
         }
 #pragma omp simd
-        for (int j = 0; j < m; ++j) reduced[n + j] = step.R[i * m + j] * step.right[2 * n + j] * row;
+        for (int j = 0; j < m; ++j)
+          reduced[n + j] = step.R[i * m + j] * step.right[2 * n + j] * row;
       };
       FactorRows<decltype(zero)>(form, to.reduced, scratch);
     });

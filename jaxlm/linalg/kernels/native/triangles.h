@@ -92,7 +92,8 @@ struct Triangles {
     const auto reflect = [=](int k, T* column) {
       const T* normal = scratch + k * height;
       const T along = weights[k] * Dot(normal, column, height);
-      for (int v = 0; v < vectors; ++v) As<Vector>(column)[v] -= along * As<const Vector>(normal)[v];
+      for (int v = 0; v < vectors; ++v)
+        As<Vector>(column)[v] -= along * As<const Vector>(normal)[v];
     };
     for (int k = 0; k < columns; ++k) {
       T* normal = scratch + k * height;

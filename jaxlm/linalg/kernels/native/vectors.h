@@ -99,7 +99,8 @@ template <typename T, typename Run>
 }
 
 template <typename From, typename To>
-[[gnu::always_inline]] inline void Copy(const From* __restrict from, To* __restrict to, int length) {
+[[gnu::always_inline]] inline void Copy(const From* __restrict from, To* __restrict to,
+                                        int length) {
   if constexpr (sizeof(From) == sizeof(To)) {
     Along<To>(length, [=](auto load, auto store) { store(to, load(from)); });
   } else {
@@ -129,7 +130,8 @@ template <typename T, typename Term, typename Take>
     for (int r = 0; r < 4; ++r) take(i + r, Simd<T>::Total(totals[r]));
   }
   for (; i < rows; ++i) {
-    take(i, Sum([&](auto a, auto b) { return term(i, a, b); }, matrix + i * columns, vector, columns));
+    take(i,
+         Sum([&](auto a, auto b) { return term(i, a, b); }, matrix + i * columns, vector, columns));
   }
 }
 

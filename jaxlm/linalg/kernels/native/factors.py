@@ -1,0 +1,60 @@
+"""Compiled factorisations that choose between rough and exact factors when they run."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxlm.linalg.kernels import Quick, Solve
+from jaxlm.linalg.kernels.native.calls import call_kernel
+
+
+@dataclass(frozen=True)
+class Factoring:
+    """The kernels `jaxlm_factor_NAME` and `jaxlm_solve_NAME`. Only one can read the other's output.
+
+    Attributes:
+        factor, solve: Their twins, which always take exact factors. `solve` takes those and then
+            the right-hand side.
+        single: Whether rough factors of a square matrix are in float32. It is None for a matrix
+            that is not square, whose last factor has a row for each unknown.
+    """
+
+    name: str
+    factor: Callable[..., Sequence[Array]]
+    solve: Callable[..., Array]
+    single: bool | None = None
+
+    def of(self, arrays: Sequence[Array], quick: Quick) -> Solve:
+        flag, types = jnp.asarray(quick), jax.eval_shape(self.factor, *arrays)
+        name = f"jaxlm_factor_{self.name}"
+        factors = call_kernel(name, self._factors, [*arrays, flag], types, **self._flags)
+        return Partial(self, factors, flag)
+
+    def __call__(self, factors: Sequence[Array], quick: Array, rhs: Array) -> Array:
+        def solve(_: Any, b: Array, **direction: bool) -> Array:
+            like = factors[-1][0] if self.single is None else b
+            name, arrays = f"jaxlm_solve_{self.name}", [*factors, quick, b]
+            return call_kernel(name, self._solved, arrays, [like], **self._flags, **direction)[0]
+
+        if self.single is None:
+            return solve(None, rhs)
+        # The factors are never differentiated, so JAX never calls the product it is given.
+        both = (functools.partial(solve, transpose=transpose) for transpose in (False, True))
+        return lax.custom_linear_solve(lambda v: v, rhs, *both)
+
+    @property
+    def _flags(self) -> dict[str, bool]:
+        return {} if self.single is None else {"single": self.single}
+
+    def _factors(self, *arrays: Array, **_: bool) -> Sequence[Array]:
+        return self.factor(*arrays[:-1])
+
+    def _solved(self, *arrays: Array, transpose: bool = False, **_: bool) -> Sequence[Array]:
+        forward, rhs = functools.partial(self.solve, *arrays[:-2]), arrays[-1]
+        return jax.vjp(forward, rhs)[1](rhs) if transpose else [forward(rhs)]

@@ -1,0 +1,136 @@
+// Running a kernel on each instance of a call, in its precision and at the machine's vector width.
+//
+// Each argument has one leading axis, whose length divides the batch's.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <memory>
+#include <vector>
+
+#include "arithmetic.h"
+#include "threads.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace ffi = xla::ffi;
+
+namespace jaxlm {
+namespace {
+
+using Input = ffi::AnyBuffer;
+using Output = ffi::Result<ffi::AnyBuffer>;
+
+int WidestVector() {
+#if defined(__x86_64__)
+  __builtin_cpu_init();
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 64;
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 32;
+#endif
+  return 16;
+}
+
+std::atomic<int> vector_bytes{WidestVector()};
+
+const KernelSet& ChosenKernels() {
+#if defined(__x86_64__)
+  if (vector_bytes >= 64) return kKernels64;
+  if (vector_bytes >= 32) return kKernels32;
+#endif
+  return kKernels16;
+}
+
+// The instances of an array, in a batch of `count`. Neighbours share one if the array has fewer.
+template <typename T>
+class Instances {
+ public:
+  Instances(const Input& buffer, std::int64_t count)
+      : data_(static_cast<T*>(buffer.untyped_data())) {
+    const std::int64_t own = buffer.dimensions()[0];
+    if (own > 1) stride_ = buffer.element_count() / own, sharing_ = count / own;
+  }
+  T* operator[](std::int64_t i) const {
+    return data_ + (sharing_ > 1 ? i / sharing_ : i) * stride_;
+  }
+
+ private:
+  T* data_;
+  std::int64_t stride_ = 0, sharing_ = 1;
+};
+
+// The same for several arrays. An instance is a function from an array's number to its entries.
+template <typename T>
+struct InstancesOfEach {
+  std::vector<Instances<T>> arrays;
+  auto operator[](std::int64_t i) const {
+    return [this, i](std::size_t k) { return arrays[k][i]; };
+  }
+};
+
+// A buffer whose entries are not of the kernel's floating-point type.
+template <typename Entry>
+struct Of {
+  Input buffer;
+};
+
+template <typename T>
+Instances<T> InstancesOf(const Input& buffer, std::int64_t count) {
+  return {buffer, count};
+}
+
+template <typename T, typename Entry>
+Instances<Entry> InstancesOf(const Of<Entry>& typed, std::int64_t count) {
+  return {typed.buffer, count};
+}
+
+template <typename T>
+InstancesOfEach<T> InstancesOf(const std::vector<Input>& buffers, std::int64_t count) {
+  InstancesOfEach<T> all;
+  for (const Input& buffer : buffers) all.arrays.emplace_back(buffer, count);
+  return all;
+}
+
+template <typename T>
+T* Scratch(std::size_t entries) {
+  thread_local std::vector<T> memory;
+  entries += kAlignment;
+  if (memory.size() < entries) memory = std::vector<T>(entries);
+  void* start = memory.data();
+  std::size_t space = memory.size() * sizeof(T);
+  return static_cast<T*>(std::align(kAlignment, sizeof(T), start, space));
+}
+
+// Calls `run(kernels, scratch, pointers...)` on each instance of the result, with a pointer to that
+// instance in each buffer. An instance takes `cost` multiplications and `entries` of scratch.
+template <typename Run, typename... Buffers>
+ffi::Error OnEach(ffi::ThreadPool& pool, const Input& result, double cost, std::size_t entries,
+                  const Run& run, const Buffers&... buffers) {
+  const std::int64_t count = result.dimensions()[0];
+  const auto in_precision = [&](const auto& kernels, auto zero) {
+    ForEach(pool, count, cost, [&](std::int64_t first, std::int64_t last) {
+      auto* scratch = Scratch<decltype(zero)>(entries);
+      const auto run_all = [&](const auto&... instances) {
+        for (std::int64_t i = first; i < last; ++i) run(kernels, scratch, instances[i]...);
+      };
+      run_all(InstancesOf<decltype(zero)>(buffers, count)...);
+    });
+    return ffi::Error::Success();
+  };
+  if (result.element_type() == ffi::F32) return in_precision(ChosenKernels().in_float, 0.0f);
+  if (result.element_type() == ffi::F64) return in_precision(ChosenKernels().in_double, 0.0);
+  return ffi::Error::InvalidArgument("jaxlm's kernels take float32 or float64");
+}
+
+// Like `OnEach`, for a kernel on a square matrix that takes this share of an inverse's work.
+template <typename... Rest>
+ffi::Error OnEachSquare(ffi::ThreadPool& pool, const Input& result, double order, double share,
+                        const Rest&... rest) {
+  if (order + kAlignment > (1 << kIndexBits)) {
+    return ffi::Error::InvalidArgument("The matrix is too large for jaxlm's kernels");
+  }
+  // A small matrix takes longer than its multiplications suggest, as if it had 16 more rows.
+  const double cost = share * order * (order + 16) * (order + 16);
+  return OnEach(pool, result, cost, ScratchEntries(order), rest...);
+}
+
+}  // namespace
+}  // namespace jaxlm
