@@ -112,7 +112,7 @@ class Explicit(Operator):
         return Matrix(shift.dense() + left.times_dense(self.dense()) * right)
 
     def factor(self, jacobian: Jacobian, damping: Array, quick: Quick) -> Solve:
-        return kernels.damped(self._assemble(jacobian), damping, quick)
+        return kernels.damped(jacobian.around(self.dense()), damping, quick)
 
     def factor_square(self, jacobian: Jacobian, quick: Quick) -> Solve:
         return kernels.general(self._assemble(jacobian), quick)

@@ -8,8 +8,7 @@ from jax import Array
 
 from jaxlm.linalg import coordinates
 from jaxlm.linalg.coordinates import Coordinates
-from jaxlm.linalg.kernels import Quick, Solve, tiny
-from jaxlm.linalg.kernels import dense as kernels
+from jaxlm.linalg.kernels import tiny
 from jaxlm.linalg.operators import Explicit, Jacobian
 from jaxlm.linalg.products import Placed, block_product, block_sums
 from jaxlm.support.numerics import concatenate
@@ -83,10 +82,6 @@ class Blocks(Explicit):
         for (i, j), block in self.densified().blocks.items():
             grid[i][j] = block * jnp.eye(self.heights[i], dtype=dtype) if block.ndim == 0 else block
         return concatenate(concatenate(row, 1) for row in grid)
-
-    def factor(self, jacobian: Jacobian, damping: Array, quick: Quick) -> Solve:
-        # Damped steps take so long that the plain way to assemble does, which compiles sooner.
-        return kernels.damped(jacobian.around(self.dense()), damping, quick)
 
     def _assemble(self, jacobian: Jacobian) -> Array:
         """Scale block by block: XLA's fusion of the whole would branch at every entry."""

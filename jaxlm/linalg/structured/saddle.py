@@ -32,7 +32,11 @@ def divided_by_scales(matrix: Blocks, jacobian: Jacobian) -> tuple[Array, Array]
 
 
 class _WithConstraints(Blocks):
-    """Symmetric but for the sign of the last block row. It holds the matrix A twice."""
+    """Symmetric but for the sign of the last block row.
+
+    It holds the matrix A twice, with `sign_above` as Aᵀ above the diagonal and the other sign
+    below. A pass over it reads A itself in both places.
+    """
 
     A: AnyMatrix
 

@@ -94,10 +94,10 @@ class Choice(NamedTuple):
 
         def take(stepper: Stepper, layout: Any) -> tuple[Any, Array, Array]:
             step = stepper.step(equations, point, operator, _unpacked(memory, layout), k)
-            step = step._replace(
-                progress=step.point.norm if step.progress is None else step.progress
-            )
+            if step.progress is None:
+                step = step._replace(progress=step.point.norm)
             reached = step.point if alone else step.point[:2]
+            # One vector is one kernel, where each number and flag would be another.
             report = jnp.array(step[2:], memory.dtype)
             return reached, _packed(step.memory, memory.size, memory.dtype), report
 

@@ -49,9 +49,8 @@ class _Sides(NamedTuple):
         return cls(sign, bound, present, jnp.where(present, box.weight, 0), fixed)
 
     def mean(self, values: Array) -> Array:
-        return sum_of(jnp.where(self.present, values, 0)) / jnp.maximum(
-            sum_of(self.present.astype(values.dtype)), 1
-        )
+        count = sum_of(self.present.astype(values.dtype))
+        return sum_of(jnp.where(self.present, values, 0)) / jnp.maximum(count, 1)
 
 
 @dataclass(frozen=True)
