@@ -101,6 +101,8 @@ class MinimumJudge(Judge):
         likely = (residual <= jnp.maximum(tol * jnp.minimum(cost, 1), rounding)) & ~restless.any()
         certain = likely & (norm(step) * cost <= _TRUSTED_LENGTH * tol * cost + rounding)
         certain &= ~any_of(drifted := self._drifted(x, slopes))
+        # Rounding that shows in an inexact fit's cost can hide an asymptote from the quick step.
+        certain &= (rounding < tol * cost) | (cost < MANY_ROUNDINGS * rounding)
         solved = rarely(
             ~certain & (likely | (effort != Effort.UNDER_WAY)),
             lambda _: self._is_minimum(x, value, operator, slopes, effort),
@@ -117,7 +119,8 @@ class MinimumJudge(Judge):
         )
         fits &= all_of((tidy == 0) | ~(restless | drifted))
         exact = JudgedPoint(tidy, tidy_value, misfit, fits, misfit)
-        point = JudgedPoint(x, value, residual, solved, cost)
+        # A minimiser must not lose to an earlier point whose cost is lower only by rounding.
+        point = JudgedPoint(x, value, residual, solved, cost - jnp.where(solved, rounding, 0))
         return select(fits & any_of(tidy != x), exact, point)
 
     def is_at_limit(

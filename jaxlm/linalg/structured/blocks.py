@@ -1,7 +1,7 @@
 """The constant Jacobian of a matrix problem, kept as the blocks that the user gave."""
 
 import itertools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,6 +28,9 @@ class Blocks(Explicit):
     blocks: dict[tuple[int, int], Any]
     heights: tuple[int, ...] = static()
     widths: tuple[int, ...] = static()
+
+    # Whether rough factors lose half of the digits, which further steps on them must win back.
+    cancels: ClassVar[bool] = False
 
     @property
     def is_sparse(self) -> bool:

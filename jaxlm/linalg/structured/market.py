@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +30,8 @@ class MarketBlocks(Blocks):
     """
 
     utilities: Array
+
+    cancels: ClassVar[bool] = True
 
     @classmethod
     def of(cls, utilities: Array) -> "MarketBlocks":

@@ -112,6 +112,7 @@ class RangeBlocks(_WithConstraints):
     """G′ = [0 0 −I; 0 P Aᵀ; I −A 0] in the unknowns (v, x, y), where v stands for Ax."""
 
     sign_above: ClassVar[int] = 1
+    cancels: ClassVar[bool] = True
 
     @classmethod
     def of(cls, P: AnyMatrix, A: AnyMatrix) -> "RangeBlocks":

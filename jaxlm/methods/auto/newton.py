@@ -29,7 +29,8 @@ from jaxlm.verdict.base import FEW_ROUNDINGS, default_tolerance
 # A further step on one factorisation is tried while each cuts ‖F‖ by this factor.
 _WORTHWHILE = 0.5
 # A factorisation is worth one step on it for so many unknowns, up to the most. It is worth at least
-# the fewest, or twice that if it needs a new Jacobian. A chunk waits for its slowest instance.
+# the fewest, or twice that if it needs a new Jacobian or loses digits. More would keep the rest of
+# the chunk waiting for its slowest instance.
 _UNKNOWNS_EACH, _FEWEST_STEPS, _MOST_STEPS = 32, 3, 12
 # An accelerator makes this many trials on each factorisation, and asks the host about none.
 _FIXED_TRIALS = 3
@@ -126,7 +127,7 @@ class Newton:
         assert units is not None
         tol = default_tolerance(point.z) / _MARGIN if self.tol is None else self.tol
         target = tol / jnp.maximum(jnp.maximum(*map(largest, units)), 1)
-        fewest = _FEWEST_STEPS * (2 if system.matrix is None else 1)
+        fewest = _FEWEST_STEPS * (2 if system.matrix is None or system.matrix.cancels else 1)
         most = min(max(system.size // _UNKNOWNS_EACH, fewest), _MOST_STEPS)
         # Close to a solution the active set is known, and a rise in ‖F‖ would only be noise.
         far = point.norm > min(100 * epsilon(point.z) ** 0.5, 1e-3)
