@@ -11,10 +11,10 @@ import jaxlm
 SIZE = runpy.run_path(Path(__file__).parent.parent / "benchmarks" / "size.py")
 # Lower a ceiling whenever its program shrinks.
 CEILINGS = {
-    "wLCP batch": 425,
-    "QP layer with its gradient": 990,
-    "fit": 380,
-    "root layer with its gradient": 425,
+    "wLCP batch": 315,
+    "QP layer with its gradient": 605,
+    "fit": 305,
+    "root layer with its gradient": 365,
 }
 
 
