@@ -19,8 +19,8 @@ from jaxlm.running.request import Request, footprint
 from jaxlm.running.schedule import vmappable
 from jaxlm.support.compiling import jitted
 from jaxlm.support.control import rarely, repeat
-from jaxlm.support.numerics import epsilon, largest, norm, pad_to, positive_or
-from jaxlm.support.platforms import for_platform
+from jaxlm.support.numerics import all_of, epsilon, largest, norm, pad_to, positive_or
+from jaxlm.support.platforms import for_platform, on_accelerator
 from jaxlm.support.pytree import Node, replace, select, static
 from jaxlm.systems.system import System
 from jaxlm.systems.units import Units
@@ -103,13 +103,19 @@ class Linearised(Node):
 
         return lambda v: sizes * once(once(sizes * v))
 
+    def directed(self, jacobian: Jacobian, solve: Solve, like: Array) -> tuple[Solve, Solve]:
+        """The product and the solve, both transposed if these equations are."""
+        if not self.transpose:
+            return jacobian.mv, solve
+        pull_back = jax.vjp(solve, like)[1]
+        return jacobian.rmv, lambda v: pull_back(v)[0]
+
     def refined(self, jacobian: Jacobian, solve: Solve, rhs: Array) -> tuple[Array, Array]:
         """Solve by iterative refinement, for a right-hand side whose largest entry is 1.
 
         Also returns the largest entry of what is left of that.
         """
-        product = jacobian.rmv if self.transpose else jacobian.mv
-        solve = _transposed(solve, rhs) if self.transpose else solve
+        product, solve = self.directed(jacobian, solve, rhs)
 
         def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
             v, rest, error, count, _ = state
@@ -123,11 +129,6 @@ class Linearised(Node):
         start: Any = jnp.zeros_like(rhs), rhs, ceiling, jnp.int32(0), self.solved
         v, _, error, *_ = repeat(lambda state: state[4], refine, start)
         return v, error
-
-
-def _transposed(solve: Solve, like: Array) -> Solve:
-    pull_back = jax.vjp(solve, like)[1]
-    return lambda v: pull_back(v)[0]
 
 
 def solve_tangent(linearised: Linearised, rhs: Array, chunk_size: int | None) -> Array:
@@ -172,17 +173,27 @@ def _solve_with(
     solve = jacobian.shifted(nudge).factor_square(
         quick=linearised.is_square and linearised.linear_solver.is_direct
     )
-    v, error = linearised.refined(jacobian, solve, rhs)
-    # A huge solution is the mark of a singular matrix that rounding made regular. The nudge keeps a
-    # program's from that, and a fit's has the square of J's condition number. Both get more room.
-    growth = largest(v)
-    accurate = (error <= eps**0.6) & ~(growth > eps**-0.6)
-    if system.convex or not linearised.is_square:
-        roundings = FEW_ROUNDINGS**2 if system.convex else 100
-        accurate |= (error <= roundings * eps * growth) & (growth <= eps**-0.85)
-    singular = linearised.solved & ~accurate & (scale > 0) & (scale < jnp.inf)
-    v = rarely(singular, lambda _: _of_least_norm(linearised, jacobian, rhs), v)
-    return v * scale
+    wanted = linearised.solved & (scale > 0) & (scale < jnp.inf)
+
+    def checked(_: Array) -> Array:
+        v, error = linearised.refined(jacobian, solve, rhs)
+        # A huge solution is the mark of a singular matrix that rounding made regular. The nudge
+        # keeps a program's from that, and a fit's has the square of J's condition number. Both get
+        # more room.
+        growth = largest(v)
+        accurate = (error <= eps**0.6) & ~(growth > eps**-0.6)
+        if system.convex or not linearised.is_square:
+            roundings = FEW_ROUNDINGS**2 if system.convex else _EXACT
+            accurate |= (error <= roundings * eps * growth) & (growth <= eps**-0.85)
+        return rarely(wanted & ~accurate, lambda _: _of_least_norm(linearised, jacobian, rhs), v)
+
+    if regularised or not on_accelerator():
+        return checked(rhs) * scale
+    # Without a nudge the first solution is usually exact, and one branch spares the loop's waits.
+    product, once = linearised.directed(jacobian, solve, rhs)
+    v = jnp.where(wanted, once(rhs), 0)
+    exact = all_of((jnp.abs(rhs - product(v)) <= _EXACT * eps) & (jnp.abs(v) <= eps**-0.6))
+    return rarely(wanted & ~exact, checked, v) * scale
 
 
 def _of_least_norm(linearised: Linearised, jacobian: Jacobian, rhs: Array) -> Array:
