@@ -13,6 +13,7 @@ from jaxlm.iteration.instance import Instance
 from jaxlm.solution import Solution, Stats
 from jaxlm.support.control import rarely
 from jaxlm.support.interrupts import stop_if_interrupted
+from jaxlm.support.platforms import on_accelerator
 from jaxlm.verdict.proofs import Proof
 
 
@@ -31,18 +32,18 @@ class Tally(NamedTuple):
         refuted: Whether the proof shows that the problem has no solution.
     """
 
-    counts: Array
+    counts: Any
     history: Array | None
     proof: Proof | None
     refuted: Array
 
     @classmethod
     def zero(cls, history: Array | None = None, proof: Proof | None = None) -> "Tally":
-        return cls(jnp.zeros(3, jnp.int32), history, proof, jnp.array(False))
+        return cls(_counts(0, 0, 0), history, proof, jnp.array(False))
 
     @classmethod
     def of(cls, solution: Solution, proof: Proof | None) -> "Tally":
-        counts = jnp.stack([solution.steps, *solution.stats[:2]])
+        counts = _counts(solution.steps, *solution.stats[:2])
         return cls(counts, solution.history and solution.history.norm, proof, jnp.array(False))
 
     @property
@@ -63,14 +64,13 @@ class Tally(NamedTuple):
     def after_step(
         self, norm: Array, evaluations: Array | int = 1, jacobians: Array | int = 0
     ) -> "Tally":
-        place = np.arange(3)  # XLA would make a kernel of stacking the three.
-        work = jnp.where(place == 0, 1, jnp.where(place == 1, evaluations, jacobians))
-        counts = self.counts + jnp.int32(work)
+        counts = jax.tree.map(jnp.add, self.counts, _counts(1, evaluations, jacobians))
         history = None if self.history is None else self.history.at[counts[0]].set(norm)
         return self._replace(counts=counts, history=history)
 
     def after_start(self, made: Array | bool) -> "Tally":
-        return self._replace(counts=self.counts + made * jnp.array([0, 1, 1], jnp.int32))
+        counts = jax.tree.map(lambda old, new: old + made * new, self.counts, _counts(0, 1, 1))
+        return self._replace(counts=counts)
 
     def examined(self, needed: Array, prove: Callable[[], Proof]) -> "Tally":
         """With what `prove` finds, where that is needed."""
@@ -88,6 +88,16 @@ class Tally(NamedTuple):
         if instance.verbose:
             show = functools.partial(_print_step, name.among)
             jax.debug.callback(show, name.chosen, taken, self.steps, figures)
+
+
+def _counts(*numbers: Array | int) -> Any:
+    """A CPU compiles a kernel for each array in a loop. An accelerator updates many in one."""
+    if on_accelerator():
+        return tuple(map(jnp.int32, numbers))
+    # XLA would make a kernel of stacking the three.
+    return sum(
+        place * number for place, number in zip(np.eye(3, dtype=np.int32), numbers, strict=True)
+    )
 
 
 def _print_step(

@@ -62,7 +62,8 @@ def at_once(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Ar
     """
     arrays = [array.ravel() for array in (*sums, *map(sizes_of, maxima))]
     size = max(array.size for array in arrays)
-    if not 0 < size <= _LONGEST_FUSED**2:  # One running sum of so many would lose digits.
+    # One running sum of very many would lose digits. A GPU fuses plain sums with what follows.
+    if on_accelerator() or not 0 < size <= _LONGEST_FUSED**2:
         return [*(any_of(a) if a.dtype == bool else sum_of(a) for a in sums), *map(largest, maxima)]
     rules = [jnp.add] * len(sums) + [jnp.maximum] * len(maxima)
 

@@ -1,5 +1,7 @@
 """How far a point is from meeting a system's conditions, row by row."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,7 +18,8 @@ _CONE_ROUNDINGS = 16
 
 def violation(system: System, x: Array, value: Array, units: Units | None = None) -> Array:
     """The largest violation of the system's conditions, in the given units or the user's."""
-    return jnp.maximum(*at_once(maxima=_errors(system, x, value, units)))
+    parts = [errors for errors in _errors(system, x, value, units) if errors.size]
+    return functools.reduce(jnp.maximum, at_once(maxima=parts))
 
 
 def violations(system: System, x: Array, value: Array) -> Array:

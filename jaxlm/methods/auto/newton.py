@@ -3,6 +3,9 @@
 Each iteration factors K = J_μ + δI once, and repeats z ← z − K⁻¹F(z) while that pays. J_μ is the
 Jacobian with the kink of min(a, b) rounded off as if w were w + μ, and δ is a proximal term. Both
 vanish with F, so the steps become Newton's. F itself is never altered, and neither is its root.
+
+A repetition mixes its step with the one before, in the proportion that makes the same mix of their
+F the shortest. That is Anderson's acceleration, with a memory of one.
 """
 
 from dataclasses import dataclass
@@ -10,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
@@ -19,21 +22,20 @@ from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.reformulations.base import Reformulation, on_box
 from jaxlm.reformulations.jordan import on_cones
 from jaxlm.reformulations.smoothed_min import smoothed_min
-from jaxlm.support.control import repeat, repeat_up_to
-from jaxlm.support.numerics import epsilon, largest, norm, pad_to, positive_or
+from jaxlm.support.control import repeat
+from jaxlm.support.numerics import at_once, epsilon, largest, norm, pad_to, positive_or
 from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import replace, select
-from jaxlm.systems.system import Box
+from jaxlm.systems.system import Box, System
 from jaxlm.verdict.base import FEW_ROUNDINGS, default_tolerance
 
-# A further step on one factorisation is tried while each cuts ‖F‖ by this factor.
-_WORTHWHILE = 0.5
+# A further step on one factorisation is tried while each cuts ‖F‖ by the first factor. An
+# accelerator makes its trials in any case, and asks only for the second.
+_WORTHWHILE, _WORTH_KEEPING = 0.5, 0.9
 # A factorisation is worth one step on it for so many unknowns, up to the most. It is worth at least
 # the fewest, or twice that if it needs a new Jacobian or loses digits. More would keep the rest of
 # the chunk waiting for its slowest instance.
 _UNKNOWNS_EACH, _FEWEST_STEPS, _MOST_STEPS = 32, 3, 12
-# An accelerator makes this many trials on each factorisation, and asks the host about none.
-_FIXED_TRIALS = 3
 # The first step may raise ‖F‖ by this factor: a change of active set often does, and pays.
 _LEEWAY = 3.0
 # A rejected step is cut by this factor. One cut to below the shortest length is no descent at all.
@@ -65,9 +67,16 @@ class _Memory(NamedTuple):
 
 
 class _Repeats(NamedTuple):
-    """The state of the steps on one factorisation."""
+    """The state of the steps on one factorisation.
+
+    Attributes:
+        mixed_in: What the mixing added to the last step.
+        share: The weight of that step in the next mix.
+    """
 
     point: Point
+    mixed_in: Array
+    share: Array
     length: Array
     taken: Array
     evaluations: Array
@@ -106,21 +115,22 @@ class Newton:
             memory = _Memory(jnp.minimum(new.norm, memory.least_norm), widening, memory.length)
         if memory.length is not None:
             memory = memory._replace(length=jnp.where(end.taken == 0, end.length, 1))
-        settled = self._has_settled(point, new)
+        settled = self._has_settled(own.system, point, end.point)
         return Step(
             new, memory, end.evaluations, stalled=end.done & (end.taken == 0), settled=settled
         )
 
-    def _has_settled(self, old: Point, new: Point) -> Array | bool:
+    def _has_settled(self, system: System, old: Point, new: Point) -> Array | bool:
         """Whether F is tiny or the step was short. 1e-4 would leave x far off in float32."""
         if self.tol is not None:
             return True
         size = jnp.maximum(largest(new.z), 1)
-        exact = largest(new.residual) <= max(FEW_ROUNDINGS**2 * epsilon(size), _TINY) * size
-        return exact | (largest(new.z - old.z) <= default_tolerance(size) ** _SHORT_POWER * size)
+        tiny = max(FEW_ROUNDINGS**2 * epsilon(size), _TINY) * (1 if _rows_grow(system) else size)
+        short = default_tolerance(size) ** _SHORT_POWER * size
+        return (largest(new.residual) <= tiny) | (largest(new.z - old.z) <= short)
 
     def _repeated(
-        self, equations: Reformulated, point: Point, solve: Solve, length: Array | None
+        self, equations: Reformulated, point: Point, solve: Solve, first_length: Array | None
     ) -> _Repeats:
         """Shorten the first step until it is accepted, then take more while they pay."""
         system, units = equations.system, equations.units
@@ -129,41 +139,63 @@ class Newton:
         target = tol / jnp.maximum(jnp.maximum(*map(largest, units)), 1)
         fewest = _FEWEST_STEPS * (2 if system.matrix is None or system.matrix.cancels else 1)
         most = min(max(system.size // _UNKNOWNS_EACH, fewest), _MOST_STEPS)
+        worthwhile = _WORTHWHILE if first_length is None else _WORTH_KEEPING
 
         def try_step(old: _Repeats) -> _Repeats:
-            trial = equations.evaluate(old.point.z - old.length * solve(old.point.residual))
-            first, ratio = old.taken == 0, trial.norm / old.point.norm
+            plain = -old.length * solve(old.point.residual)
+            mixed_in = -old.share * (old.mixed_in + plain)
+            z = old.point.z + plain + mixed_in
+            value = system.fn(equations.position(z))
+            if first_length is not None and system.matrix is None:
+                value = lax.optimization_barrier(value)  # XLA would repeat fn for each later trial.
+            residual, before = equations.residual(z, value), old.point.norm
+            squares, overlap = at_once([residual * residual, residual * old.point.residual])
+            trial, first = Point(z, value, residual, jnp.sqrt(squares)), old.taken == 0
+
             # Close to a solution the active set is known, and a rise in ‖F‖ would only be noise.
-            far = old.point.norm > min(100 * epsilon(ratio) ** 0.5, 1e-3)
-            accepted = ratio < jnp.where(first & far & (system.box.size > 0), _LEEWAY, 1)
+            far = before > min(100 * epsilon(z) ** 0.5, 1e-3)
+            leeway = jnp.where(first & far & (system.box.size > 0), _LEEWAY, 1)
+            accepted = (trial.norm < leeway * before) & ~old.done
             taken, length = old.taken + accepted, jnp.where(accepted, 1, old.length / _SHORTENING)
             enough = (taken >= most) | (trial.norm <= target)
+            pays = trial.norm < worthwhile * before
             # An affine G gets a second step however poor the first was. For any other, the old
             # Jacobian could then lead to a distant root.
-            goes_on = first & (~accepted | (system.matrix is not None))
-            fading = ~goes_on & ~(ratio < _WORTHWHILE)
-            overshot = ratio > _OVERSHOOT if system.matrix is None else False
-            done = (accepted & enough) | fading | ((length < _SHORTEST) & jnp.logical_not(overshot))
-            point = select(accepted, trial, old.point)
-            return _Repeats(point, length, taken, old.evaluations + 1, done)
+            goes_on = pays | (first & (~accepted | (system.matrix is not None)))
+            overshot = (trial.norm > _OVERSHOOT * before) & (system.matrix is None)
+            done = old.done | (accepted & enough) | ~goes_on | ((length < _SHORTEST) & ~overshot)
+            # With this share of the old F, the mix of the two is the shortest.
+            share = jnp.where(pays, (squares - overlap) / (squares - 2 * overlap + before**2), 0)
+            point, evaluations = select(accepted, trial, old.point), old.evaluations + ~old.done
+            return _Repeats(point, mixed_in, share, length, taken, evaluations, done)
 
-        zero = jnp.int32(0)
-        start = _Repeats(point, jnp.ones_like(point.norm), zero, zero, jnp.array(False))
-        if length is None:
-            return repeat(lambda state: ~state.done, try_step, start)
-        return repeat_up_to(
-            _FIXED_TRIALS, lambda state: ~state.done, try_step, start._replace(length=length)
-        )
+        zero, one = jnp.int32(0), jnp.ones_like(point.norm)
+        # With a share of 0, any finite vector serves as the first mix.
+        state = _Repeats(point, point.z, jnp.zeros_like(one), one, zero, zero, jnp.array(False))
+        if first_length is None:
+            return repeat(lambda state: ~state.done, try_step, state)
+        # An accelerator makes a fixed number of trials, and so asks the host about none.
+        state = state._replace(length=first_length)
+        for _ in range(_FEWEST_STEPS + (system.matrix is None)):
+            state = try_step(state)
+        return state
+
+
+def _rows_grow(system: System) -> bool:
+    """Whether a row's unit grows with the unknowns. In a pair it must match its unknown's unit."""
+    return system.matrix is None and not system.box.size
 
 
 def _own_equations(given: Reformulated, point: Point, operator: Operator) -> Reformulated:
     """A function's rows are rescaled at each point, as their sizes change with x."""
-    units = given.units
+    system, units = given.system, given.units
     assert units is not None
-    if given.system.matrix is not None:
+    if system.matrix is not None:
         return given
-    units = units.with_unit_rows(operator, positive_or(jnp.abs(point.value), units.rows))
-    return Reformulated(given.system, given.reformulation, units)
+    sizes = units.unknowns * (jnp.maximum(jnp.abs(point.z), 1) if _rows_grow(system) else 1)
+    lengths = jnp.sqrt(operator.sums(given.scaled(jnp.ones_like(point.value)), sizes, 2, axis=1))
+    rows = positive_or(units.rows * lengths, positive_or(jnp.abs(point.value), units.rows))
+    return Reformulated(system, given.reformulation, units._replace(rows=rows))
 
 
 class _SoftMin(Reformulation):
