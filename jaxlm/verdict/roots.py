@@ -136,8 +136,8 @@ class RootJudge(Judge):
             doubtful = effort is not Effort.UNDER_WAY and (effort != Effort.UNDER_WAY) & ~solved
             solved = rarely(doubtful, lambda _: self._is_noise(x, value, operator, test), solved)
         x, value = select(snaps, (tidy, tidy_value), (x, value))
-        point = self.measured(x, value, operator, units)._replace(solved=solved)
-        return point._replace(solved=self._is_resolved(point, operator, units))
+        solved = self._is_resolved(x, value, operator, units, solved)
+        return self.measured(x, value, operator, units)._replace(solved=solved)
 
     def is_at_limit(
         self, x: Array, value: Array, operator: Operator, effort: Array | Effort
@@ -145,7 +145,8 @@ class RootJudge(Judge):
         test = self._test(x, value, operator, effort)
         if self.system.matrix is not None:
             return all_of(test.met) & test.closed
-        return self._is_noise(x, value, operator, test)
+        met = self._is_noise(x, value, operator, test)
+        return self._is_resolved(x, value, operator, self.units, met) if self.tol is None else met
 
     def _test(self, x: Array, value: Array, operator: Operator, effort: Array | Effort) -> _Test:
         products = self.terms(operator, x)
@@ -195,21 +196,26 @@ class RootJudge(Judge):
         allowed = default_tolerance(x) / 2 * norm(self.start_value)
         return meets_contact_measure(box, x, value, terms, allowed)
 
-    def _is_resolved(self, point: JudgedPoint, operator: Operator, units: Units) -> Array:
-        """Whether Newton's step is short, if only float32's rounding excuses a large residual."""
-        system, solved = self.system, point.solved
-        if point.x.dtype == jnp.float64 or system.box.size or system.matrix or not system.is_square:
+    def _is_resolved(
+        self, x: Array, value: Array, operator: Operator, units: Units, solved: Array
+    ) -> Array:
+        """Whether Newton's step is short, if float32's rounding is beyond the tolerance."""
+        system = self.system
+        if x.dtype == jnp.float64 or system.box.size or system.matrix or not system.is_square:
             return solved
+        # After many steps, some rounding of large terms happens to give a residual of zero.
+        rounding = epsilon(x) / 2 * self.terms(operator, x)
+        doubt = jnp.maximum(jnp.abs(value), rounding)
 
         def is_short(_: Array) -> Array:
-            sizes = jnp.maximum(jnp.abs(point.x), units.unknowns)
+            sizes = jnp.maximum(jnp.abs(x), units.unknowns)
             rows = 1 / positive_or(self.terms(operator, sizes), 1.0)
             solve = Jacobian(operator, None, rows, sizes).factor_square(quick=False)
             # A residual that is all rounding can happen to ask for a short step.
-            noise = largest(rows * point.value) * scattered(sizes.shape, sizes.dtype)
-            return largest(jax.vmap(solve)(jnp.stack([rows * point.value, noise]))) <= _LONGEST_STEP
+            noise = largest(rows * doubt) * scattered(sizes.shape, sizes.dtype)
+            return largest(jax.vmap(solve)(jnp.stack([rows * value, noise]))) <= _LONGEST_STEP
 
-        return rarely(solved & (point.residual > default_tolerance(point.x)), is_short, solved)
+        return rarely(solved & any_of(doubt > default_tolerance(doubt)), is_short, solved)
 
     def _is_noise(self, x: Array, value: Array, operator: Operator, test: _Test) -> Array:
         """Whether all that keeps a function's rows from zero is the rounding inside it."""

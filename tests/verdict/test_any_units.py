@@ -274,3 +274,13 @@ def test_float32_does_not_claim_a_root_that_its_rounding_hides(order, resolved):
     sol = jaxlm.solve(jaxlm.Equations(lambda x: matrix @ x - rhs), np.ones(order, "f4"))
     assert sol.success == resolved and (resolved or "float64" in sol.message)
     assert not resolved or np.allclose(sol.x, np.cos(np.arange(order)), atol=1e-3)
+
+
+@pytest.mark.parametrize(("gap", "resolved"), [(1.0, True), (2.0**-20, False)])
+def test_float32_does_not_trust_a_residual_that_rounds_to_zero(gap, resolved):
+    # The root is (1, 1). If the gap is tiny, the start has the same rounded residual of zero.
+    matrix = 2**17 * np.float32([[1, 1], [1, 1 + gap]])
+    problem = jaxlm.Equations(lambda x, A, b: A @ x - b, (matrix, matrix.sum(axis=1)))
+    sol = jaxlm.solve(problem, np.float32([0.9375, 1.0625]), method=FAST)
+    assert sol.success == resolved
+    assert not resolved or np.abs(sol.x - 1).max() < 1e-5
