@@ -66,9 +66,11 @@ def _solve_jvp(batch: Batch | None, primals: tuple[Request], tangents: tuple[Req
     # Calling the function itself, and not its body, is what gives the higher orders.
     outcome = _outcome(batch, request)
     solution = point = outcome.solution
+    solved = solution.success
     if request.gradient_smoothing is not None:
         request, batch = _smoothed(batch, request, solution)
         point = differentiable_solve(batch, request)
+        solved &= point.success
 
     dots = jax.tree.leaves(request_dot.problem)
     moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
@@ -77,7 +79,6 @@ def _solve_jvp(batch: Batch | None, primals: tuple[Request], tangents: tuple[Req
         variables = Variables(point.x, point.s, point.y)
         # A published method may have found the units of another form of the problem.
         units = None if request.method.published else outcome.units
-        solved = solution.success & point.success
         (x, s, y), cost = _tangents(batch, request, moving, variables, solved, units)
         tangent = tangent._replace(solution=replace(tangent.solution, x=x, s=s, y=y, cost=cost))
     return outcome, tangent

@@ -64,7 +64,9 @@ class Linearised(Node):
             system = self.request.system(self.request.problem)
             solver = replace(solver, preconditioner=self._gauss_newton(system))
         point = equations.evaluate(equations.variable(self.x))
-        return equations.jacobian(point, solver.linearize(equations.system, self.x)).assembled()
+        jacobian = equations.jacobian(point, solver.linearize(equations.system, self.x))
+        # An accelerator fuses the scales with each product, and would copy J to factor it.
+        return jacobian if on_accelerator() else jacobian.assembled()
 
     def in_white_basis(self, equations: Reformulated) -> tuple[Jacobian, Array] | None:
         """Tᵀ(∂C/∂z)T and T, where T makes the columns of a dense fit's Jacobian J orthonormal.

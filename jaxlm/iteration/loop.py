@@ -24,6 +24,7 @@ from jaxlm.support.control import (
     repeat,
     usually_once,
     usually_spared,
+    written_once,
 )
 from jaxlm.support.numerics import any_of, sizes_of
 from jaxlm.support.packing import Loose, Packed, carried
@@ -148,7 +149,9 @@ def iterate(
         new_operator = run.operator and branch(
             step.moved, lambda: instance.linearize(x), lambda: old_operator
         )
-        best = None if rules.monotone else select(error <= old.least_error, x, run.best)
+        best = None
+        if not rules.monotone:
+            best = select(written_once(error <= old.least_error), x, run.best)
         return _Run(point, new_operator, step.memory, best, tally, carried(marks, dtype))
 
     def to_next_verdict(state: _Round) -> _Round:

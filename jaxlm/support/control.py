@@ -51,6 +51,14 @@ def usually_spared(needed: Array, improve: Callable[[T], T], value: T) -> T:
     return rarely(needed, improve, value)
 
 
+def written_once(value: T) -> T:
+    """The value. On an accelerator XLA would otherwise work it out anew in each of its readers.
+
+    If those then read what the same turn of a loop overwrites, that costs a copy as well.
+    """
+    return lax.optimization_barrier(value) if on_accelerator() else value
+
+
 def branch(flag: Array | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, which compiles only one side if the flag is a plain bool."""
     if isinstance(flag, bool):

@@ -1,11 +1,13 @@
 """Both schedules give the same answers, and neither hangs nor disturbs the rest of the program."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import threadpoolctl
-from samples import FAST, slow_except, wlcp_batch
+from samples import FAST, slow_except, times, wlcp_batch
 
 import jaxlm
 from jaxlm.support import platforms
@@ -47,6 +49,33 @@ def test_an_accelerators_first_step_leaves_a_solution_as_it_is():
     np.testing.assert_allclose(sols.x, known.x, atol=1e-6)
     assert np.array_equal(sols.steps == 0, exact)
     assert not jaxlm.solve_batch(problems, tuple(start), max_steps=0).steps.any()
+
+
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_a_tiny_unit_from_the_start_holds_up_no_batch(accelerated):
+    # From 0, a tiny entry of b suggests a tiny unit for an unknown that its neighbours then move.
+    b = np.random.default_rng(7).normal(size=(512, 10))
+    problems = jaxlm.Equations(lambda x, b: 2 * x + x**3 - jnp.roll(x, 1) - b, (b,))
+    with platforms.as_on_accelerator() if accelerated else contextlib.nullcontext():
+        sols = jaxlm.solve_batch(problems, jaxlm.Shared(np.zeros(10)), method=FAST)
+    x = np.asarray(sols.raise_for_status().x)
+    np.testing.assert_allclose(2 * x + x**3 - np.roll(x, 1, axis=1), b, atol=1e-8)
+    assert sols.steps.max() <= 6
+
+
+@pytest.mark.usefixtures("accelerated")
+@pytest.mark.parametrize(("dtype", "tol"), slow_except([("f8", 1e-6), ("f4", 1e-2)], ("f8", 1e-6)))
+def test_an_accelerators_gradient_of_regular_singular_and_failed_instances(dtype, tol):
+    A = np.array([[[2, 1], [0, 3]], [[1, 1], [1, 1.01]], [[1, 1], [1, 1]], [[np.nan, 0], [0, 1]]])
+
+    def total(b):
+        problems = jaxlm.Equations(lambda x, A, b: A @ x - b, (A.astype(dtype), b))
+        start = jaxlm.Shared(np.full(2, 0.5, dtype))  # This solves the singular one.
+        return jaxlm.solve_batch(problems, start, method=FAST).x.sum()
+
+    gradients = np.asarray(jax.grad(total)(np.ones((4, 2), dtype)))
+    np.testing.assert_allclose(times(A[:3].mT, gradients[:3]), 1, atol=tol)
+    assert np.abs(gradients).max() < 2 and not gradients[3].any()
 
 
 def test_the_schedule_follows_the_data_and_not_the_default_back_end(monkeypatch):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
@@ -22,7 +22,7 @@ from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.reformulations.base import Reformulation, on_box
 from jaxlm.reformulations.jordan import on_cones
 from jaxlm.reformulations.smoothed_min import smoothed_min
-from jaxlm.support.control import repeat
+from jaxlm.support.control import repeat, written_once
 from jaxlm.support.numerics import at_once, epsilon, largest, norm, pad_to, positive_or
 from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import replace, select
@@ -127,7 +127,7 @@ class Newton:
         size = jnp.maximum(largest(new.z), 1)
         tiny = max(FEW_ROUNDINGS**2 * epsilon(size), _TINY) * (1 if _rows_grow(system) else size)
         short = default_tolerance(size) ** _SHORT_POWER * size
-        return (largest(new.residual) <= tiny) | (largest(new.z - old.z) <= short)
+        return (largest(new.residual) <= tiny) | (largest(written_once(new.z - old.z)) <= short)
 
     def _repeated(
         self, equations: Reformulated, point: Point, solve: Solve, first_length: Array | None
@@ -146,8 +146,7 @@ class Newton:
             mixed_in = -old.share * (old.mixed_in + plain)
             z = old.point.z + plain + mixed_in
             value = system.fn(equations.position(z))
-            if first_length is not None and system.matrix is None:
-                value = lax.optimization_barrier(value)  # XLA would repeat fn for each later trial.
+            value = written_once(value) if system.matrix is None else value
             residual, before = equations.residual(z, value), old.point.norm
             squares, overlap = at_once([residual * residual, residual * old.point.residual])
             trial, first = Point(z, value, residual, jnp.sqrt(squares)), old.taken == 0
@@ -176,7 +175,7 @@ class Newton:
             return repeat(lambda state: ~state.done, try_step, state)
         # An accelerator makes a fixed number of trials, and so asks the host about none.
         state = state._replace(length=first_length)
-        for _ in range(_FEWEST_STEPS + (system.matrix is None)):
+        for _ in range(_FEWEST_STEPS):
             state = try_step(state)
         return state
 
