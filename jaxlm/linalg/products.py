@@ -87,13 +87,13 @@ def block_sums(
     arrays += [part.block for part in parts]
     layout = (*shape[::order], *itertools.chain.from_iterable(part[1:] for part in parts))
     flags: dict[str, Any] = {"layout": layout, "power": power, "axis": axis}
-    twin = functools.partial(_in_jax, moderate=moderate)
+    flags["moderate"] = moderate and dtype == jnp.float64
     most = _MOST_COMPILED_ENTRIES if power == _SIGNED else math.inf
     suitable = (not isinstance(a, Coordinates) and a.size <= most for a in arrays)
     if kernels_in_use() and all(suitable) and all(array.dtype == dtype for array in arrays):
         sums = jax.ShapeDtypeStruct(layout[:1], dtype)
-        return call_kernel("jaxlm_sum_blocks", twin, arrays, [sums], **flags)[0]
-    return twin(*arrays, **flags)[0]
+        return call_kernel("jaxlm_sum_blocks", _in_jax, arrays, [sums], **flags)[0]
+    return _in_jax(*arrays, **flags)[0]
 
 
 def _in_jax(
@@ -129,7 +129,7 @@ def _of_block(
         return block.totals(raised(block.scaled(left, right)), axis)
     if block.ndim == 0:
         return raised(left * block * right)
-    if power == 1 or (moderate and block.dtype == jnp.float64):
+    if power == 1 or moderate:
         # XLA multiplies by a vector several times faster than it sums, and a batch can share it.
         return raised(outer) * jnp.tensordot(raised(block), raised(inner), (axis, 0))
     entries = raised(left[:, None] * block * right[None, :])

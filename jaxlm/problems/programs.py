@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, as_dense
 from jaxlm.linalg.kernels import dense
-from jaxlm.linalg.products import Scales, scaled_sums
+from jaxlm.linalg.products import Scales, scaled_sums, times
 from jaxlm.linalg.structured.saddle import SaddleBlocks
 from jaxlm.support.control import rarely
 from jaxlm.support.numerics import (
@@ -79,11 +79,10 @@ class Program(NamedTuple):
             self.w != 0,
         ]
         moves, lower, upper = dense.product(A, inverse), self.lower, self.upper
-        if x_box is None:
-            H = dense.product(moves, A, transpose_right=True)
-        else:
-            moves = concatenate([moves, inverse])
-            H = concatenate([dense.product(moves, A, transpose_right=True), moves], -1)
+        H = dense.product(moves, A, transpose_right=True, symmetric=True)
+        if x_box is not None:
+            H, moves = concatenate([H, moves.T]), concatenate([moves, inverse])
+            H = concatenate([H, moves], -1)
             lower, upper = (
                 concatenate([lower, x_box.lower], -1),
                 concatenate([upper, x_box.upper], -1),
@@ -91,11 +90,11 @@ class Program(NamedTuple):
             flaws.append(x_box.weight != 0)
 
         def from_dual(a: Array, b: Array) -> Array:
-            x = b[m:] if x_box is not None else a @ moves - inverse @ self.q
+            x = b[m:] if x_box is not None else times(moves, a, axis=0) - times(inverse, self.q)
             return unknowns(x, a[:m], b[:m])
 
         usable = ~functools.reduce(jnp.logical_or, at_once(flaws))
-        return Dual(H, -(moves @ self.q), lower, upper, usable, from_dual)
+        return Dual(H, -times(moves, self.q), lower, upper, usable, from_dual)
 
     def units(self) -> Units:
         own, n = self._units(1.0, 1.0, 1.0, jnp.ones((), self.q.dtype)), self.q.size

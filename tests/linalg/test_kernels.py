@@ -83,7 +83,7 @@ square = batched(lambda a, b, quick: both_ways(dense.general(a, quick), b), (0, 
 
 
 @PRECISIONS
-@pytest.mark.parametrize("order", [1, 7, 33, 101])
+@pytest.mark.parametrize("order", [1, 7, 33, 101, 259])
 def test_square_solves(order, dtype, tol):
     rng = np.random.default_rng(order)
     matrices, rhs = needing_pivots(rng, 5, order), rng.normal(size=(5, order))
@@ -131,11 +131,14 @@ def test_qr_of_columns_whose_squares_are_out_of_range(rows, dtype, tol):
 
 
 @PRECISIONS
-@pytest.mark.parametrize(("n", "m"), [(1, 0), (5, 3), (19, 34)])
-def test_passes_over_blocks(n, m, dtype, tol):
-    rng, size = np.random.default_rng(n), n + 2 * m
-    P, A = rng.normal(size=(n, n)), rng.normal(size=(3, m, n)) * (rng.random((3, m, n)) < 0.7)
-    left, right = rng.normal(size=(2, 3, size))
+@pytest.mark.parametrize(
+    ("n", "m", "shared"), [(1, 0, False), (5, 3, False), (19, 34, False), (19, 34, True)]
+)
+def test_passes_over_blocks(n, m, shared, dtype, tol):
+    rng, size, count = np.random.default_rng(n), n + 2 * m, 37
+    P, A = rng.normal(size=(n, n)), rng.normal(size=(1 if shared else count, m, n))
+    A *= rng.random(A.shape) < 0.7
+    left, right = rng.normal(size=(2, count, size))
     eye, zeros = np.eye(m), np.zeros((m, m + n))
     whole = np.array([np.block([[zeros, -eye], [0 * a.T, P, a.T], [eye, -a, 0 * eye]]) for a in A])
     sizes = np.abs(left[..., None] * whole * right[:, None])
@@ -147,12 +150,15 @@ def test_passes_over_blocks(n, m, dtype, tol):
         sums = [matrix.sums(left, right, power, axis) for power in range(3) for axis in (0, 1)]
         return matrix.affine(right, left), matrix.rmv(left), *sums
 
-    for found in at_every_width(batched(passes, (None, 0, 0, 0)), *map(dtype, (P, A, left, right))):
-        np.testing.assert_allclose(found, expected, atol=tol)
+    left[-1, m], right[-1, m] = np.nan, np.nan
+    run = batched(passes, (None, None if shared else 0, 0, 0))
+    for found in at_every_width(run, *map(dtype, (P, A[0] if shared else A, left, right))):
+        np.testing.assert_allclose(np.array(found)[:, :-1], np.array(expected)[:, :-1], atol=tol)
+        assert np.isnan(found[0][-1]).any()
 
 
 @PRECISIONS
-@pytest.mark.parametrize("order", [1, 21])
+@pytest.mark.parametrize("order", [1, 21, 101])
 def test_cholesky(order, dtype, tol):
     roots = needing_pivots(np.random.default_rng(order), 5, order)
     matrices = roots @ roots.mT
@@ -174,14 +180,17 @@ def test_products(rows, depth, columns, dtype, tol):
 
     for products in at_every_width(batched(three_ways, (0, None)), left, right):
         np.testing.assert_allclose(products, [left @ right] * 3, atol=tol)
+    gram = batched(lambda b: dense.product(b, b, transpose_left=True, symmetric=True))
+    for (found,) in at_every_width(gram, right[None]):
+        np.testing.assert_allclose(found, right.T @ right, atol=tol)
 
 
 @PRECISIONS
-@pytest.mark.parametrize(("n", "m"), [(3, 0), (21, 14)])
+@pytest.mark.parametrize(("n", "m"), [(3, 0), (21, 14), (170, 89)])
 def test_a_step_on_a_wlcp(n, m, dtype, tol):
     rng = np.random.default_rng(n)
     P, R = np.split(needing_pivots(rng, 1, n + m)[0], [n], axis=1)
-    P, Q = (sign * P + 0.02 * rng.normal(size=(3, n + m, n)) for sign in (1, -1))
+    P, Q = (sign * P + 0.1 * rng.normal(size=(3, n + m, n)) / n**0.5 for sign in (1, -1))
     shift, left, right, rhs = rng.uniform(0.5, 2, (4, 3, 2 * n + m))
     shift[:, n:] = 0
     pairs, lower = np.eye(n, 2 * n + m, n), np.block([P, Q, np.tile(R, (3, 1, 1))])

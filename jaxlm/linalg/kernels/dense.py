@@ -14,21 +14,23 @@ from jaxlm.linalg.coordinates import VALID_INDICES
 from jaxlm.linalg.kernels import Quick, Solve, lapack, tiny
 from jaxlm.linalg.kernels.native.calls import call_kernel
 from jaxlm.linalg.kernels.native.factors import Factoring
-from jaxlm.linalg.kernels.native.library import kernels_in_use
+from jaxlm.linalg.kernels.native.library import (
+    LARGEST_OWN_ORDER,
+    factors_in_kernels,
+    kernels_in_use,
+)
 from jaxlm.support.numerics import diagonal_of
 from jaxlm.support.platforms import on_accelerator
 
 # From this order on, single-precision factors save more than the extra steps they need.
 _SINGLE_PRECISION_ORDER = 96
-# An inverse takes three times the arithmetic of LU. Up to this order the kernel makes that good.
-_LARGEST_COMPILED_INVERSE = 256
 # Up to this many rows and columns, a product's factors stay in the cache without being blocked.
 _LARGEST_COMPILED_PRODUCT = 256
 
 
 def largest_batched_order() -> int:
     """Up to this order, a batch of matrices is inverted in one call. LAPACK takes one at a time."""
-    return _LARGEST_COMPILED_INVERSE if kernels_in_use() else tiny.MAX_ORDER
+    return LARGEST_OWN_ORDER if kernels_in_use() else tiny.MAX_ORDER
 
 
 def quick_dtype(matrix: Array) -> jnp.dtype:
@@ -54,7 +56,7 @@ def _by_either(quick: Array, rough: Solve, exact: Solve, rhs: Array) -> Array:
 
 def general(matrix: Array, quick: Quick) -> Solve:
     """b ↦ matrix⁻¹b."""
-    if kernels_in_use() and len(matrix) <= _LARGEST_COMPILED_INVERSE:
+    if factors_in_kernels(len(matrix)):
         single = len(matrix) >= _SINGLE_PRECISION_ORDER
         return Factoring("square", lapack.lu_with_places, by_lu, single=single).of([matrix], quick)
     if len(matrix) > largest_batched_order() and quick_dtype(matrix) == matrix.dtype:
@@ -69,10 +71,18 @@ def general(matrix: Array, quick: Quick) -> Solve:
 
 
 def product(
-    left: Array, right: Array, transpose_left: bool = False, transpose_right: bool = False
+    left: Array,
+    right: Array,
+    transpose_left: bool = False,
+    transpose_right: bool = False,
+    symmetric: bool = False,
 ) -> Array:
-    """left @ right, or their transposes. XLA is several times slower on a batch of small ones."""
+    """left @ right, or their transposes. XLA is several times slower on a batch of small ones.
+
+    If the result is known to be `symmetric`, the kernel computes only half of it.
+    """
     flags = {"transpose_left": transpose_left, "transpose_right": transpose_right}
+    flags["symmetric"] = symmetric
     if not kernels_in_use() or max(*left.shape, *right.shape) > _LARGEST_COMPILED_PRODUCT:
         return _product_in_jax(left, right, **flags)[0]
     shape = left.shape[transpose_left], right.shape[not transpose_right]
@@ -81,7 +91,7 @@ def product(
 
 
 def _product_in_jax(
-    left: Array, right: Array, transpose_left: bool, transpose_right: bool
+    left: Array, right: Array, transpose_left: bool, transpose_right: bool, symmetric: bool
 ) -> list[Array]:
     if transpose_right:  # XLA is five times slower if it transposes as it multiplies.
         right = lax.optimization_barrier(right.T)
@@ -105,7 +115,7 @@ def by_lu(packed: Array, places: Array, rhs: Array) -> Array:
 
 def inverse(matrix: Array) -> Array:
     """The inverse, which is not finite or is huge if the matrix is singular."""
-    if kernels_in_use() and len(matrix) <= _LARGEST_COMPILED_INVERSE:
+    if kernels_in_use() and len(matrix) <= LARGEST_OWN_ORDER:
         return call_kernel("jaxlm_invert", inverse_in_jax, [matrix], [matrix])[0]
     return inverse_in_jax(matrix)[0]
 

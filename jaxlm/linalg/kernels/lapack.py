@@ -22,7 +22,7 @@ _LONG_PIVOTS = 60
 # Ours makes this many swaps in each turn. More would be slow to compile.
 _UNROLLED_SWAPS = 16
 # Beyond this order, LAPACK's blocks gain more than its calls cost.
-_LARGEST_COMPILED_CHOLESKY = 64
+_LARGEST_COMPILED_CHOLESKY = 128
 # With more entries, the columns of a QR factorisation do not stay in the cache.
 _MOST_COMPILED_QR_ENTRIES = 2**15
 # One matrix with more columns keeps a GPU busy, so a batch of them may take turns.

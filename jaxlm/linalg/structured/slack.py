@@ -14,7 +14,7 @@ from jaxlm.linalg.coordinates import AnyMatrix, as_dense
 from jaxlm.linalg.kernels import Quick, Solve, lapack, tiny
 from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.kernels.native.factors import Factoring
-from jaxlm.linalg.kernels.native.library import kernels_in_use
+from jaxlm.linalg.kernels.native.library import factors_in_kernels
 from jaxlm.linalg.operators import Jacobian, add_diagonal
 from jaxlm.linalg.products import Placed
 from jaxlm.linalg.structured.blocks import Blocks
@@ -64,7 +64,7 @@ class SlackBlocks(Blocks):
 
     def factor_square(self, jacobian: Jacobian, quick: Quick) -> Solve:
         parts, order = self._parts(jacobian), self.heights[1]
-        if kernels_in_use() and order <= kernels.largest_batched_order():
+        if factors_in_kernels(order):
             single = order >= _SINGLE_FROM_ORDER
             return Factoring("slack", _factors, _by_factors, single=single).of(parts, quick)
         reduced, across, slopes = _reduced(*parts, rough=quick is True)

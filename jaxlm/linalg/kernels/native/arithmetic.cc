@@ -17,11 +17,12 @@ namespace {
 
 template <typename T>
 constexpr Kernels<T> kKernels = {
-    Exchange<T>::Invert,    Product<T>::Multiply,     Blocks<T>::AddSums,
-    Newton<T>::Factor,      Newton<T>::Solve,         Newton<T>::FactorDamped,
-    Newton<T>::SolveDamped, Newton<T>::FactorSlack,   Newton<T>::SolveSlack,
-    Ranges<T>::Factor,      Ranges<T>::Solve,         ActiveSet<T>::Solve,
-    Triangles<T>::Cholesky, Triangles<T>::Substitute, Triangles<T>::Orthogonalise};
+    Exchange<T>::Invert,      Product<T>::Multiply,       Blocks<T>::AddSums,
+    Blocks<T>::AddSharedSums, Blocks<T>::kGroup,          Newton<T>::Factor,
+    Newton<T>::Solve,         Newton<T>::FactorDamped,    Newton<T>::SolveDamped,
+    Newton<T>::FactorSlack,   Newton<T>::SolveSlack,      Ranges<T>::Factor,
+    Ranges<T>::Solve,         ActiveSet<T>::Solve,        Triangles<T>::Cholesky,
+    Triangles<T>::Substitute, Triangles<T>::Orthogonalise};
 
 }  // namespace
 

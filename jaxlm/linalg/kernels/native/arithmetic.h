@@ -12,10 +12,16 @@ constexpr int kAlignment = 64;
 // An upper bound on the working memory for a matrix of this order, in entries.
 constexpr std::size_t ScratchEntries(std::size_t order) { return 2 * (order + 32) * (order + 32); }
 
+// A larger matrix does not stay in the cache, and is left to the blocks of LAPACK's getrf.
+constexpr int kLargestOwnOrder = 256;
+using Getrf = void (*)(int* rows, int* columns, void* matrix, int* stride, int* swaps, int* info);
+extern Getrf sgetrf, dgetrf;
+
 // Of a product, after either factor has been transposed.
 struct ProductShape {
   int rows, depth, columns;
   bool transpose_left, transpose_right;
+  bool symmetric = false;  // Whether the result is known to be, so that half of it will do.
 };
 
 // Of a block. A multiple of the identity has one entry.
@@ -27,7 +33,7 @@ struct Shape {
 // In place of a power of the magnitudes, this asks for the plain product.
 constexpr int kSigned = -1;
 
-// Exact factors are LU. Rough ones come from exchanges, and single ones from those in float32.
+// Exact and large factors are LU. Other rough ones come from exchanges. Single ones are in float32.
 enum class Accuracy { kExact, kRough, kSingle };
 
 template <typename T>
@@ -67,6 +73,10 @@ struct Kernels {
   void (*multiply)(ProductShape shape, const T* left, const T* right, T* result, T* scratch);
   void (*add_sums)(Shape shape, const T* entries, int power, T sign, bool along_rows,
                    const T* outer, const T* inner, T* sums);
+  // For `group` instances, whose entries are interleaved. `inner` is already raised to the power.
+  void (*add_shared_sums)(Shape shape, const T* entries, int power, T sign, bool along_rows,
+                          const T* inner, T* sums);
+  int group;
   void (*factor)(const T* matrix, Factors<T> to, T* scratch);
   void (*solve)(Factors<T> by, bool transpose, const T* rhs, T* x, T* scratch);
   void (*factor_damped)(int rows, int columns, bool quick, const T* matrix, const T* damping,

@@ -56,6 +56,57 @@ struct Blocks {
     const auto add = power == 0 ? Add<0> : power == 1 ? Add<1> : power == 2 ? Add<2> : Add<kSigned>;
     add(shape, entries, sign, along_rows, outer, inner, sums);
   }
+
+  // Instances that share the block lie side by side in the lanes, so each entry is read once.
+  using Vector = typename Simd<T>::Vector;
+  static constexpr int kGroup = 2 * Simd<T>::kLanes;
+
+  template <int kPower, int kRows>
+  [[gnu::always_inline]] static void AddTile(const T* entries, int down, int along, int depth,
+                                             T sign, const Vector* inner, Vector* sums) {
+    Vector totals[kRows][2] = {};
+    for (int k = 0; k < depth; ++k) {
+      for (int r = 0; r < kRows; ++r) {
+        const Vector entry = Raised<kPower>(entries[r * down + k * along] - Vector{});
+        for (int v = 0; v < 2; ++v) totals[r][v] += entry * inner[2 * k + v];
+      }
+    }
+    for (int r = 0; r < kRows; ++r) {
+      for (int v = 0; v < 2; ++v) sums[2 * r + v] += sign * totals[r][v];
+    }
+  }
+
+  template <int kPower>
+  static void AddShared(Shape shape, const T* entries, T sign, bool along_rows, const T* inner,
+                        T* sums) {
+    constexpr int kRows = 5;  // With their entry and the two factors, these fill 16 registers.
+    const Vector* in = As<const Vector>(inner);
+    Vector* out = As<Vector>(sums);
+    if (shape.is_multiple_of_identity) {
+      for (int i = 0; i < shape.rows; ++i) {
+        AddTile<kPower, 1>(entries, 0, 0, 1, sign, in + 2 * i, out + 2 * i);
+      }
+      return;
+    }
+    const int length = along_rows ? shape.rows : shape.columns;
+    const int depth = along_rows ? shape.columns : shape.rows;
+    const int down = along_rows ? shape.columns : 1, along = along_rows ? 1 : shape.columns;
+    int i = 0;
+    for (; i + kRows <= length; i += kRows) {
+      AddTile<kPower, kRows>(entries + i * down, down, along, depth, sign, in, out + 2 * i);
+    }
+    for (; i < length; ++i) {
+      AddTile<kPower, 1>(entries + i * down, down, along, depth, sign, in, out + 2 * i);
+    }
+  }
+
+  static void AddSharedSums(Shape shape, const T* entries, int power, T sign, bool along_rows,
+                            const T* inner, T* sums) {
+    const auto add = power == kSigned ? AddShared<kSigned>
+                     : power == 1     ? AddShared<1>
+                                      : AddShared<2>;
+    add(shape, entries, sign, along_rows, inner, sums);
+  }
 };
 
 }  // namespace

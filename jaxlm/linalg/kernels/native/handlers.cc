@@ -1,16 +1,16 @@
 // The calls that XLA makes.
 #include <algorithm>
 #include <cstdint>
-#include <vector>
 
 #include "arithmetic.h"
 #include "instances.h"
+#include "sums.h"
 
 namespace jaxlm {
-namespace {
 
-// A product with a vector waits for memory, so that each entry costs this many multiplications.
-constexpr double kReadingCost = 4;
+Getrf sgetrf = nullptr, dgetrf = nullptr;
+
+namespace {
 
 std::size_t QrEntries(std::size_t rows, std::size_t columns) {
   return (rows + columns + 16) * (2 * columns + 1);
@@ -29,51 +29,15 @@ ffi::Error Invert(ffi::ThreadPool pool, Input matrix, Output inverse) {
 }
 
 ffi::Error Multiply(ffi::ThreadPool pool, Input left, Input right, Output result,
-                    bool transpose_left, bool transpose_right) {
+                    bool transpose_left, bool transpose_right, bool symmetric) {
   const int rows = result->dimensions()[1], columns = result->dimensions()[2];
   const int depth = left.dimensions()[transpose_left ? 1 : 2];
-  const ProductShape shape{rows, depth, columns, transpose_left, transpose_right};
+  const ProductShape shape{rows, depth, columns, transpose_left, transpose_right, symmetric};
   const auto run = [=](auto& kernels, auto* scratch, auto* a, auto* b, auto* to) {
     kernels.multiply(shape, a, b, to, scratch);
   };
   const double cost = 0.5 * rows * depth * columns;
   return OnEach(pool, *result, cost, depth * columns, run, left, right, *result);
-}
-
-// Where a block lies. It stands for `sign` times its entries, or times their transpose.
-struct Place {
-  std::int32_t top, left, height, sign, transposed;
-};
-
-ffi::Error SumBlocks(ffi::ThreadPool pool, Input outer, Input inner, ffi::RemainingArgs blocks,
-                     Output sums, ffi::Span<const std::int32_t> layout, std::int64_t power,
-                     std::int64_t axis) {
-  const int length = layout[0], width = layout[1];
-  const Place* places = reinterpret_cast<const Place*>(layout.begin() + 2);
-  const bool one_scale = outer.dimensions().size() == 1, one_entry = inner.dimensions().size() == 1;
-  std::vector<Input> buffers;
-  std::vector<Shape> shapes;
-  double entries = 0;
-  for (std::size_t k = 0; k < blocks.size(); ++k) {
-    const auto sizes = buffers.emplace_back(*blocks.get<Input>(k)).dimensions();
-    shapes.push_back(sizes.size() == 3 ? Shape{int(sizes[1]), int(sizes[2]), false}
-                                       : Shape{places[k].height, 1, true});
-    entries += shapes[k].rows * (shapes[k].columns + 8.0);
-  }
-  const auto run = [&](auto& kernels, auto* scratch, auto* scales, auto* vector, auto* to,
-                       auto block) {
-    if (one_scale) std::fill_n(scratch, length, *scales), scales = scratch;
-    if (one_entry) std::fill_n(scratch + length, width, *vector), vector = scratch + length;
-    power == kSigned ? std::copy_n(scales, length, to) : std::fill_n(to, length, 0);
-    for (std::size_t k = 0; k < shapes.size(); ++k) {
-      const Place& place = places[k];
-      const int out = axis ? place.top : place.left, in = axis ? place.left : place.top;
-      kernels.add_sums(shapes[k], block(k), power, power == kSigned ? place.sign : 1,
-                       axis != place.transposed, scales + out, vector + in, to + out);
-    }
-  };
-  return OnEach(pool, *sums, kReadingCost * entries, length + width, run, outer, inner, *sums,
-                buffers);
 }
 
 ffi::Error Factor(ffi::ThreadPool pool, Input matrix, Input quick, Output packed, Output places,
@@ -82,8 +46,8 @@ ffi::Error Factor(ffi::ThreadPool pool, Input matrix, Input quick, Output packed
   const auto run = [=](auto& kernels, auto* scratch, auto* from, bool* rough, auto* to, int* at) {
     kernels.factor(from, {order, AccuracyOf(*rough, single), to, at}, scratch);
   };
-  return OnEachSquare(pool, *packed, order, 1, run, matrix, Of<bool>{quick}, *packed,
-                      Of<int>{*places});
+  return OnEachFactored(pool, *packed, order, run, matrix, Of<bool>{quick}, *packed,
+                        Of<int>{*places});
 }
 
 ffi::Error Solve(ffi::ThreadPool pool, Input packed, Input places, Input quick, Input rhs,
@@ -127,8 +91,8 @@ ffi::Error FactorSlack(ffi::ThreadPool pool, Input P, Input Q, Input R, Input sh
     kernels.factor_slack({step...}, {pairs, {order, AccuracyOf(*rough, single), to, at}, other, d},
                          scratch);
   };
-  return OnEachSquare(pool, *packed, order, 1, run, Of<bool>{quick}, *packed, Of<int>{*places},
-                      *across, *slopes, P, Q, R, shift, left, right);
+  return OnEachFactored(pool, *packed, order, run, Of<bool>{quick}, *packed, Of<int>{*places},
+                        *across, *slopes, P, Q, R, shift, left, right);
 }
 
 ffi::Error SolveSlack(ffi::ThreadPool pool, Input packed, Input places, Input across, Input slopes,
@@ -227,14 +191,18 @@ auto Bound() {
 
 HANDLER(invert, Invert, Bound<1, 1>());
 HANDLER(multiply, Multiply,
-        Bound<2, 1>().Attr<bool>("transpose_left").Attr<bool>("transpose_right"));
+        Bound<2, 1>()
+            .Attr<bool>("transpose_left")
+            .Attr<bool>("transpose_right")
+            .Attr<bool>("symmetric"));
 HANDLER(sum_blocks, SumBlocks,
         Bound<2, 0>()
             .RemainingArgs()
             .Ret<Input>()
             .Attr<ffi::Span<const std::int32_t>>("layout")
             .Attr<std::int64_t>("power")
-            .Attr<std::int64_t>("axis"));
+            .Attr<std::int64_t>("axis")
+            .Attr<bool>("moderate"));
 HANDLER(factor_square, Factor, Bound<2, 2>().Attr<bool>("single"));
 HANDLER(solve_square, Solve, Bound<4, 1>().Attr<bool>("single").Attr<bool>("transpose"));
 HANDLER(factor_damped, FactorDamped, Bound<3, 2>());
@@ -248,6 +216,10 @@ HANDLER(orthogonalise, Orthogonalise, Bound<2, 3>());
 HANDLER(active_set, ActiveSet, Bound<4, 2>());
 HANDLER(substitute, Substitute,
         Bound<2, 1>().Attr<bool>("lower").Attr<bool>("transpose").Attr<bool>("unit"));
+
+extern "C" void jaxlm_use_lapack(Getrf in_float, Getrf in_double) {
+  sgetrf = in_float, dgetrf = in_double;
+}
 
 extern "C" void jaxlm_count_threaded_batch(int change) { threaded_batches += change; }
 

@@ -20,6 +20,9 @@ namespace {
 using Input = ffi::AnyBuffer;
 using Output = ffi::Result<ffi::AnyBuffer>;
 
+// A product with a vector waits for memory, so that each entry costs this many multiplications.
+constexpr double kReadingCost = 4;
+
 int WidestVector() {
 #if defined(__x86_64__)
   __builtin_cpu_init();
@@ -99,13 +102,26 @@ T* Scratch(std::size_t entries) {
   return static_cast<T*>(std::align(kAlignment, sizeof(T), start, space));
 }
 
+// Calls `run(kernels, zero)`, where both are in the precision of the result.
+template <typename Run>
+ffi::Error InPrecisionOf(const Input& result, const Run& run) {
+  if (result.element_type() == ffi::F32) {
+    run(ChosenKernels().in_float, 0.0f);
+  } else if (result.element_type() == ffi::F64) {
+    run(ChosenKernels().in_double, 0.0);
+  } else {
+    return ffi::Error::InvalidArgument("jaxlm's kernels take float32 or float64");
+  }
+  return ffi::Error::Success();
+}
+
 // Calls `run(kernels, scratch, pointers...)` on each instance of the result, with a pointer to that
 // instance in each buffer. An instance takes `cost` multiplications and `entries` of scratch.
 template <typename Run, typename... Buffers>
 ffi::Error OnEach(ffi::ThreadPool& pool, const Input& result, double cost, std::size_t entries,
                   const Run& run, const Buffers&... buffers) {
   const std::int64_t count = result.dimensions()[0];
-  const auto in_precision = [&](const auto& kernels, auto zero) {
+  return InPrecisionOf(result, [&](const auto& kernels, auto zero) {
     ForEach(pool, count, cost, [&](std::int64_t first, std::int64_t last) {
       auto* scratch = Scratch<decltype(zero)>(entries);
       const auto run_all = [&](const auto&... instances) {
@@ -113,11 +129,7 @@ ffi::Error OnEach(ffi::ThreadPool& pool, const Input& result, double cost, std::
       };
       run_all(InstancesOf<decltype(zero)>(buffers, count)...);
     });
-    return ffi::Error::Success();
-  };
-  if (result.element_type() == ffi::F32) return in_precision(ChosenKernels().in_float, 0.0f);
-  if (result.element_type() == ffi::F64) return in_precision(ChosenKernels().in_double, 0.0);
-  return ffi::Error::InvalidArgument("jaxlm's kernels take float32 or float64");
+  });
 }
 
 // Like `OnEach`, for a kernel on a square matrix that takes this share of an inverse's work.
@@ -130,6 +142,15 @@ ffi::Error OnEachSquare(ffi::ThreadPool& pool, const Input& result, double order
   // A small matrix takes longer than its multiplications suggest, as if it had 16 more rows.
   const double cost = share * order * (order + 16) * (order + 16);
   return OnEach(pool, result, cost, ScratchEntries(order), rest...);
+}
+
+// Like `OnEachSquare`, for the factors of a step. LAPACK has threads of its own.
+template <typename... Rest>
+ffi::Error OnEachFactored(ffi::ThreadPool& pool, const Input& result, int order,
+                          const Rest&... rest) {
+  if (order <= kLargestOwnOrder) return OnEachSquare(pool, result, order, 1, rest...);
+  if (!sgetrf || !dgetrf) return ffi::Error::Internal("jaxlm's kernels were not given LAPACK");
+  return OnEach(pool, result, 0, 2 * order, rest...);
 }
 
 }  // namespace

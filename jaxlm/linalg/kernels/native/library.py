@@ -10,12 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from scipy.linalg import cython_lapack
 
 from jaxlm.support.platforms import on_accelerator
 
 _FACTORED = "square", "damped", "slack", "ranges"
 _KERNELS = "invert multiply sum_blocks cholesky orthogonalise active_set substitute".split()
 _KERNELS += [f"{job}_{of}" for job in ("factor", "solve") for of in _FACTORED]
+# Up to this order a matrix stays in the cache, and the kernels' own elimination beats LAPACK.
+LARGEST_OWN_ORDER = 256
 
 # Part of the key of JAX's caches, so code that was traced with the kernels is not run without.
 _allowed = jax.make_user_context(True)
@@ -74,6 +77,26 @@ def loaded() -> ctypes.CDLL | None:
         warnings.warn(f"jaxlm runs without its kernels: {error}. {advice}", stacklevel=2)
         return None
     return library
+
+
+def factors_in_kernels(order: int) -> bool:
+    """Whether the kernels factor a step's matrix. For a large one they call LAPACK's getrf."""
+    return kernels_in_use() and (order <= LARGEST_OWN_ORDER or _shares_lapack())
+
+
+@functools.cache
+def _shares_lapack() -> bool:
+    """Hand the kernels the routines that SciPy exports, if those take plain C integers."""
+    api, library = ctypes.pythonapi, loaded()
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    opening = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    exported = vars(cython_lapack).get("__pyx_capi__", {})
+    capsules = [exported.get(name) for name in ("sgetrf", "dgetrf")]
+    if library is None or not all(c and name_of(c).startswith(b"void (int *") for c in capsules):
+        return False
+    addresses = (opening(("PyCapsule_GetPointer", api))(c, name_of(c)) for c in capsules)
+    library.jaxlm_use_lapack(*map(ctypes.c_void_p, addresses))
+    return True
 
 
 @contextlib.contextmanager

@@ -22,6 +22,10 @@ struct Newton {
 
   template <typename Entry, typename Form>
   static void FactorRows(const Form& form, Factors<T> to, T* scratch) {
+    if (to.order > kLargestOwnOrder) {
+      return Triangles<Entry>::FactorLarge(to.order, form, As<Entry>(to.packed), to.places,
+                                           As<Entry>(scratch));
+    }
     if (to.accuracy == Accuracy::kExact) {
       return Triangles<T>::FactorRows(to.order, form, to.packed, to.places, scratch);
     }
@@ -48,20 +52,17 @@ struct Newton {
   }
 
   static void Factor(const T* matrix, Factors<T> to, T* scratch) {
-    const auto copy = [=](int i, auto* row) { Copy(matrix + i * to.order, row, to.order); };
+    const auto copy = [=](std::size_t i, auto* row) { Copy(matrix + i * to.order, row, to.order); };
     InPrecision(to.accuracy, [&](auto zero) { FactorRows<decltype(zero)>(copy, to, scratch); });
   }
 
   static void Solve(Factors<T> by, bool transpose, const T* rhs, T* x, T* scratch) {
-    const int n = by.order;
-    if (by.accuracy == Accuracy::kExact) {
-      Copy(rhs, x, n);
-      return Triangles<T>::SolveFactored(n, by.packed, by.places, transpose, x, scratch);
-    }
+    const bool is_lu = by.accuracy == Accuracy::kExact || by.order > kLargestOwnOrder;
     InPrecision(by.accuracy, [&](auto zero) {
       using Entry = decltype(zero);
-      Exchange<Entry>::Sweep(n, As<Entry>(by.packed), by.places, transpose, rhs, x,
-                             As<Entry>(scratch));
+      const auto solve =
+          is_lu ? Triangles<Entry>::template SolveFactored<T> : Exchange<Entry>::template Sweep<T>;
+      solve(by.order, As<Entry>(by.packed), by.places, transpose, rhs, x, As<Entry>(scratch));
     });
   }
 
@@ -122,7 +123,7 @@ struct Newton {
     }
     InPrecision(to.reduced.accuracy, [&](auto zero) {
       auto* across = As<decltype(zero)>(to.across);
-      const auto form = [=](int i, auto* reduced) {
+      const auto form = [=](std::size_t i, auto* reduced) {
         const T row = step.left[n + i];
 #pragma omp simd
         for (int j = 0; j < n; ++j) {

@@ -44,7 +44,7 @@ struct Product {
   void Strips(int first) const {
     constexpr int kWidth = kVectors * kBytes / sizeof(T);
     for (; first + kWidth <= shape.columns; first += kWidth) {
-      int top = 0;
+      int top = shape.symmetric ? first : 0;
       for (; top + kTileRows <= shape.rows; top += kTileRows) {
         Tile<kBytes, kTileRows, kVectors>(top, first);
       }
@@ -63,6 +63,9 @@ struct Product {
       right = scratch;
     }
     Product{shape, left, right, result}.template Strips<VECTOR_BYTES, 2>(0);
+    for (int i = 0; shape.symmetric && i < shape.rows; ++i) {
+      for (int j = 0; j < i; ++j) result[j * shape.rows + i] = result[i * shape.rows + j];
+    }
   }
 };
 

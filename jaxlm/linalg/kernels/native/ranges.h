@@ -71,7 +71,7 @@ struct Ranges {
       for (int j = 0; j < n; ++j) stiff[i * n + j] = kept.stiffness[i] * to.A[i * n + j];
     };
     SumRows(to.A, m, n, scales, [](int, auto a, auto b) { return a * a * b; }, keep);
-    Product<T>::Multiply({n, m, n, true, false}, stiff, to.A, normal, nullptr);
+    Product<T>::Multiply({n, m, n, true, false, true}, stiff, to.A, normal, nullptr);
     AddMultiple(T{1}, P, normal, n * n);
     for (int j = 0; j < n; ++j) {
       normal[j * n + j] += shift[j] / to.right[m + j] * kept.x_scales[j];

@@ -38,10 +38,22 @@ struct Triangles {
     for (int j = 0; j < order; ++j) places[columns[j]] = j;
   }
 
-  // Overwrites x by the solution with the matrix that `FactorRows` factored, or its transpose.
-  static void SolveFactored(int order, const T* packed, const int* places, bool transpose, T* x,
-                            T* scratch) {
-    for (int j = 0; j < order; ++j) scratch[transpose ? places[j] : j] = x[j];
+  // The same factors by LAPACK, which reads the rows as the columns of the transpose.
+  template <typename Form>
+  static void FactorLarge(int order, const Form& form, T* packed, int* places, T* scratch) {
+    for (int i = 0; i < order; ++i) form(i, packed + std::size_t(i) * order);
+    int *swaps = As<int>(scratch), *columns = swaps + order, info;
+    (sizeof(T) == 4 ? sgetrf : dgetrf)(&order, &order, packed, &order, swaps, &info);
+    for (int j = 0; j < order; ++j) columns[j] = j;
+    for (int j = 0; j < order; ++j) Swap(columns[j], columns[swaps[j] - 1]);
+    for (int j = 0; j < order; ++j) places[columns[j]] = j;
+  }
+
+  // The solution with the matrix that either of the two factored, or with its transpose.
+  template <typename Wide>
+  static void SolveFactored(int order, const T* packed, const int* places, bool transpose,
+                            const Wide* rhs, Wide* x, T* scratch) {
+    for (int j = 0; j < order; ++j) scratch[transpose ? places[j] : j] = rhs[j];
     Substitute(order, packed, !transpose, transpose, transpose, scratch);
     Substitute(order, packed, transpose, transpose, !transpose, scratch);
     for (int j = 0; j < order; ++j) x[j] = scratch[transpose ? j : places[j]];
@@ -53,7 +65,7 @@ struct Triangles {
       T *row = upper + k * order, above[1 << kIndexBits];
       for (int i = 0; i < k; ++i) above[i] = upper[i * order + k];
       std::memcpy(row, matrix + k * order, order * sizeof(T));
-      SubtractRows(above, upper, k, row, order, order);
+      SubtractRows(above, upper + k, k, row + k, order - k, order);
       if (!(row[k] > 0)) {
         for (int j = 0; j < order * order; ++j) upper[j] = __builtin_nan("");
         return;
@@ -65,13 +77,27 @@ struct Triangles {
 
   // Both directions read the triangle along its rows.
   static void Substitute(int order, const T* matrix, bool lower, bool transpose, bool unit, T* x) {
-    for (int step = 0; step < order; ++step) {
-      const int i = lower != transpose ? step : order - 1 - step;
-      const int start = lower ? 0 : i + 1, length = lower ? i : order - start;
-      const T* row = matrix + static_cast<std::size_t>(i) * order;
-      if (!transpose) x[i] -= Dot(row + start, x + start, length);
-      if (!unit) x[i] /= row[i];
-      if (transpose) AddMultiple(-x[i], row + start, x + start, length);
+    constexpr int kRows = 4;  // Outside their own small triangle, so many rows share a pass.
+    const bool down = lower != transpose;
+    for (int done = 0; done < order; done += kRows) {
+      const int count = done + kRows < order ? kRows : order - done;
+      const int first = down ? done : order - done - count, last = first + count;
+      const int start = lower ? 0 : last, length = lower ? first : order - last;
+      const T* rows = matrix + std::size_t(first) * order;
+      if (!transpose) {
+        SumRows(
+            rows + start, count, length, x + start, [](int, auto a, auto b) { return a * b; },
+            [=](int r, T sum) { x[first + r] -= sum; }, order);
+      }
+      for (int step = 0; step < count; ++step) {
+        const int i = down ? first + step : last - 1 - step;
+        for (int j = down ? first : i + 1; j < (down ? i : last); ++j) {
+          x[i] -=
+              x[j] * (transpose ? rows[(j - first) * order + i] : rows[(i - first) * order + j]);
+        }
+        if (!unit) x[i] /= rows[(i - first) * order + i];
+      }
+      if (transpose) SubtractRows(x + first, rows + start, count, x + start, length, order);
     }
   }
 

@@ -126,19 +126,21 @@ template <typename T, typename Term>
 // Calls `take(i, sum)` with each row's sum of term(i, entry, vector[j]), four rows to a pass.
 template <typename T, typename Term, typename Take>
 [[gnu::always_inline]] inline void SumRows(const T* matrix, int rows, int columns, const T* vector,
-                                           const Term& term, const Take& take) {
+                                           const Term& term, const Take& take,
+                                           std::size_t stride = 0) {
+  if (stride == 0) stride = columns;
   int i = 0;
   for (; i + 4 <= rows; i += 4) {
     typename Simd<T>::Vector totals[4] = {};
     Along<T>(columns, [&](auto load, auto) {
       const auto part = load(vector);
-      for (int r = 0; r < 4; ++r) totals[r] += term(i + r, load(matrix + (i + r) * columns), part);
+      for (int r = 0; r < 4; ++r) totals[r] += term(i + r, load(matrix + (i + r) * stride), part);
     });
     for (int r = 0; r < 4; ++r) take(i + r, Simd<T>::Total(totals[r]));
   }
   for (; i < rows; ++i) {
     take(i,
-         Sum([&](auto a, auto b) { return term(i, a, b); }, matrix + i * columns, vector, columns));
+         Sum([&](auto a, auto b) { return term(i, a, b); }, matrix + i * stride, vector, columns));
   }
 }
 
