@@ -17,6 +17,8 @@ from jaxlm.support.platforms import on_accelerator
 # Matrix entries in a chunk: what stays in a CPU's cache, and what suits an accelerator's memory.
 _CPU_CHUNK_ENTRIES, _ACCELERATOR_CHUNK_ENTRIES = 50_000, 2**26
 _CPU_MAX_CHUNK = 128
+# Each chunk scales and examines shared matrices anew, and multiplies by them all at once.
+_LEAST_SHARING_CHUNK = 32
 # A fit holds several arrays of its Jacobian's size, and its instances differ more in their steps.
 _FIT_WEIGHT = 10
 
@@ -44,11 +46,13 @@ class Batch(NamedTuple):
         mapped: Which leaves of the inputs have the leading axis.
         size: The length of that axis.
         chunk_size: The user's choice, if any.
+        shares_work: Whether most of the work is on matrices that all instances share.
     """
 
     mapped: tuple[bool, ...]
     size: int
     chunk_size: int | None = None
+    shares_work: bool = False
 
     def axes(self, inputs: Any) -> Any:
         """The `in_axes` for `vmap`."""
@@ -88,7 +92,8 @@ def chunk_size_for(footprint: Callable[[Any], Footprint], batch: Batch, inputs: 
     if columns > largest_batched_order():
         return 1
     entries = rows * columns * (_FIT_WEIGHT if rows > 2 * columns else 1)
-    return int(np.clip(_CPU_CHUNK_ENTRIES // entries, 1, _CPU_MAX_CHUNK))
+    least = _LEAST_SHARING_CHUNK if batch.shares_work else 1
+    return int(np.clip(_CPU_CHUNK_ENTRIES // entries, least, _CPU_MAX_CHUNK))
 
 
 def in_chunk(fn: Callable[..., Any], axes: Sequence[Any], size: int) -> Callable[..., Any]:

@@ -19,7 +19,7 @@ from jaxlm.linalg.solvers.default import Fastest
 from jaxlm.problems.base import Variables
 from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.running.batch import Batch, in_chunks
-from jaxlm.running.request import Request, started_from
+from jaxlm.running.request import Request, shares_matrices, started_from
 from jaxlm.support.numerics import concatenate, largest, pad_to, positive_or
 from jaxlm.support.pytree import cast, is_traced
 from jaxlm.systems.system import System
@@ -92,8 +92,7 @@ def with_head_start(request: Request, batch: Batch) -> tuple[Request, Batch]:
     )
     if not (defaults and chunk >= _SMALLEST_CHUNK and isinstance(problem, MatrixProblem)):
         return request, batch
-    sizes, axes = problem.sizes(), batch.axes(request).problem
-    shared = not jax.tree.leaves([getattr(axes, name) for name in problem.matrices()])
+    sizes, shared = problem.sizes(), shares_matrices(request, batch)
     if not shared or problem.has_cones or sizes.s is None or sum(filter(None, sizes)) not in _SIZES:
         return request, batch
     start = in_chunks(_near_start, request, batch._replace(chunk_size=chunk))

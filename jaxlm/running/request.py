@@ -12,6 +12,7 @@ from jaxlm.linalg.solvers.default import LARGEST_DENSIFIED, Fastest
 from jaxlm.linalg.solvers.sparse import Sparse
 from jaxlm.methods.base import Method
 from jaxlm.problems.base import Problem, Variables
+from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.running.batch import Batch, Footprint
 from jaxlm.support.pytree import Node, cast, replace, static
 from jaxlm.systems.system import System
@@ -73,6 +74,13 @@ def waits_for_host(request: Request) -> bool:
     patterns += filter(None, [getattr(request.linear_solver, "pattern", None)])
     large = any(sum(pattern.shape) > 2 * LARGEST_DENSIFIED for pattern in patterns)
     return request.verbose or (large and isinstance(request.linear_solver, Fastest | Sparse))
+
+
+def shares_matrices(request: Request, batch: Batch) -> bool:
+    problem, axes = request.problem, batch.axes(request).problem
+    if not isinstance(problem, MatrixProblem):
+        return False
+    return not jax.tree.leaves([getattr(axes, name) for name in problem.matrices()])
 
 
 def started_from(start: Variables, request: Request, batch: Batch) -> tuple[Request, Batch]:

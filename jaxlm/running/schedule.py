@@ -18,7 +18,7 @@ from jaxlm.linalg.coordinates import VALID_INDICES
 from jaxlm.running.batch import Batch, chunk_size_for, in_chunk, map_range
 from jaxlm.running.cores import on_all_cores
 from jaxlm.running.head_start import with_head_start
-from jaxlm.running.request import Request, footprint, waits_for_host
+from jaxlm.running.request import Request, footprint, shares_matrices, waits_for_host
 from jaxlm.running.solving import (
     Outcome,
     all_attempts,
@@ -76,6 +76,8 @@ def vmappable(
 
 
 def _run_batch(batch: Batch, request: Request) -> Outcome:
+    # Without weights the active set usually ends the solve, and no instance factors on its own.
+    batch = batch._replace(shares_work=request.unweighted and shares_matrices(request, batch))
     prepared = with_head_start(request, batch)
     if not (at_top_level() or on_accelerator()):
         return _from_one_queue(*prepared[::-1])
