@@ -5,7 +5,8 @@ Jacobian with the kink of min(a, b) rounded off as if w were w + μ, and δ is a
 vanish with F, so the steps become Newton's. F itself is never altered, and neither is its root.
 
 A repetition mixes its step with the one before, in the proportion that makes the same mix of their
-F the shortest. That is Anderson's acceleration, with a memory of one.
+F the shortest. That is Anderson's acceleration, with a memory of one. A convex program does without
+it: there it spares hardly a factorisation, and leaves the last point less exact.
 """
 
 from dataclasses import dataclass
@@ -144,7 +145,7 @@ class Newton:
         def try_step(old: _Repeats) -> _Repeats:
             plain = -old.length * solve(old.point.residual)
             mixed_in = -old.share * (old.mixed_in + plain)
-            z = old.point.z + plain + mixed_in
+            z = old.point.z + (plain if system.convex else plain + mixed_in)
             value = system.fn(equations.position(z))
             value = written_once(value) if system.matrix is None else value
             residual, before = equations.residual(z, value), old.point.norm
