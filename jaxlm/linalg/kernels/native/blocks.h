@@ -79,7 +79,7 @@ struct Blocks {
   template <int kPower>
   static void AddShared(Shape shape, const T* entries, T sign, bool along_rows, const T* inner,
                         T* sums) {
-    constexpr int kRows = 5;  // With their entry and the two factors, these fill 16 registers.
+    constexpr int kRows = 5;  // With their entry and the two factors, these fit 16 registers.
     const Vector* in = As<const Vector>(inner);
     Vector* out = As<Vector>(sums);
     if (shape.is_multiple_of_identity) {

@@ -70,6 +70,7 @@ def loaded() -> ctypes.CDLL | None:
         return None
     try:
         library = ctypes.CDLL(str(path))
+        library.jaxlm_use_lapack.argtypes = ctypes.c_void_p, ctypes.c_void_p
         for name in (f"jaxlm_{kernel}" for kernel in _KERNELS):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)))
     except (OSError, AttributeError, jax.errors.JaxRuntimeError) as error:
@@ -95,7 +96,7 @@ def _shares_lapack() -> bool:
     if library is None or not all(c and name_of(c).startswith(b"void (int *") for c in capsules):
         return False
     addresses = (opening(("PyCapsule_GetPointer", api))(c, name_of(c)) for c in capsules)
-    library.jaxlm_use_lapack(*map(ctypes.c_void_p, addresses))
+    library.jaxlm_use_lapack(*addresses)
     return True
 
 
