@@ -195,15 +195,14 @@ class MinimumJudge(Judge):
         full, (cost, rounding, *_) = self._full_step(x, value, jacobian, slopes), slopes
         restless = [self._restless(x, slopes, full.step, last) for last in (False, True)]
         moves, moves_far, residual = at_once(restless, [slopes.shares])
-        removable = jnp.maximum(full.removable, residual)
-        passes = (removable <= default_tolerance(x) * cost + rounding) & (residual < jnp.inf)
+        passes = (full.removable <= default_tolerance(x) * cost + rounding) & (residual < jnp.inf)
         passes &= ~full.lost & ~moves
         if effort is Effort.UNDER_WAY:
             return passes
 
         # A start far out on an asymptote looks redundant too.
         full = full._replace(lost=full.lost | (full.redundant & full.drifted))
-        level = (removable <= slopes.unseen) & ~full.lost
+        level = (jnp.maximum(full.removable, residual) <= slopes.unseen) & ~full.lost
         passes |= level & ~moves_far & (effort != Effort.UNDER_WAY)
         doubtful = ~passes & (effort >= Effort.ALL_TRIED)
         return rarely(doubtful, lambda _: self._by_probes(x, value, slopes, full, level), passes)
@@ -264,17 +263,12 @@ class MinimumJudge(Judge):
         step, _ = repeat(lambda state: state[1] > 0, one_pass, start)
         losses = [(move - back) ** 2 - (_LOST_SHARE * move) ** 2 for back in returned]
         flags = [drifted, move > 0, ~(columns > 0), (swollen | drifted) & cancelling & shows]
-        change = jacobian.mv(step)
-        squares, gain, loss, first_loss, far, suspect, powerless, imprecise = at_once(
-            [change**2, change * value / scale, *losses, *flags]
+        removed, loss, first_loss, far, suspect, powerless, imprecise = at_once(
+            [jacobian.mv(step) ** 2, *losses, *flags]
         )
-        # The passes can leave just the rounding of a huge first step, whose change is normal to F.
-        # Here ‖F‖ / scale is at least 1/√rows.
-        spurious = (2 * gain < squares) & (value.size * gain**2 <= tol**2 * squares)
-        step, squares = (jnp.where(spurious, 0, each) for each in (step, squares))
         redundant, always = loss > 0, first_loss > 0
         lost = (redundant & (~always | powerless)) | (always & imprecise)
-        return _FullStep(step * scale, jnp.sqrt(squares) * scale, far, suspect, redundant, lost)
+        return _FullStep(step * scale, jnp.sqrt(removed) * scale, far, suspect, redundant, lost)
 
     def _first_jacobian(self, move: Array) -> Jacobian:
         """J at the start. Rows are scaled by a move's terms, lest a huge one hide the others."""
