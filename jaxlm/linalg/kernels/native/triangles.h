@@ -91,11 +91,11 @@ struct Triangles {
       }
       for (int step = 0; step < count; ++step) {
         const int i = down ? first + step : last - 1 - step;
-        for (int j = down ? first : i + 1; j < (down ? i : last); ++j) {
-          x[i] -=
-              x[j] * (transpose ? rows[(j - first) * order + i] : rows[(i - first) * order + j]);
-        }
-        if (!unit) x[i] /= rows[(i - first) * order + i];
+        const int near = lower ? first : i + 1, far = lower ? i : last;
+        const T* row = rows + (i - first) * order;
+        if (!transpose) x[i] -= Dot(row + near, x + near, far - near);
+        if (!unit) x[i] /= row[i];
+        if (transpose) AddMultiple(-x[i], row + near, x + near, far - near);
       }
       if (transpose) SubtractRows(x + first, rows + start, count, x + start, length, order);
     }
