@@ -10,14 +10,17 @@ import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import (
+    FAST,
     centering_violation,
     instance,
     lcp_violation,
     market_violation,
     pair_gap,
     qp_violation,
+    slow_except,
     times,
     wlcp_batch,
+    wlcp_violation,
 )
 
 import jaxlm
@@ -319,3 +322,19 @@ def test_two_sided_constraints_need_no_fallback(dtype):
     sol = jaxlm.solve_batch(problems, method=jaxlm.Auto(fallbacks=False))
     assert sol.success.all()
     assert qp_violation(problems, sol).max() < (2e-4 if dtype == np.float32 else 2e-8)
+
+
+@pytest.mark.parametrize("dtype", slow_except([np.float64, np.float32], np.float64))
+def test_degenerate_wlcps_seldom_need_a_fallback(dtype):
+    """About half have fewer positive x than equations, so that their s and y are not unique."""
+    rng, (count, n, m) = np.random.default_rng(0), (200, 32, 16)
+    A, root = rng.normal(size=(count, m, n)), rng.normal(size=(count, n, n))
+    x = rng.normal(size=(count, n))
+    P = np.hstack([A, root @ root.mT / n])
+    Q, R = -np.eye(m + n, n, -m), np.hstack([np.zeros((count, m, m)), -A.mT])
+    a = times(P, np.maximum(x, 0)) + times(Q, np.maximum(-x, 0))
+    problems = jaxlm.WLCP(*(array.astype(dtype) for array in (P, Q, R, a)), w=0)
+    sol = jaxlm.solve_batch(problems, method=FAST)
+    assert sol.success.mean() >= 0.985
+    errors = wlcp_violation(problems, sol)[np.asarray(sol.success)]
+    assert errors.max() < (2e-4 if dtype == np.float32 else 2e-8)

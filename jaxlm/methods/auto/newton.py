@@ -52,6 +52,9 @@ _SOFTNESS, _SOFTNESS_IN_A_BOX = 4, 8
 _WIDENING, _GAIN = 3, 0.9
 # δ over ‖F‖: enough to make a singular matrix regular, and too little to slow the steps.
 _PROXIMAL = 1e-4
+# If G's side of a pair is an unknown too, its slope is raised by this multiple of ‖F‖. Without a
+# weight, rough factors need the second amount as well: a few roundings of float32.
+_SLACK_PROXIMAL, _ROUGH_PROXIMAL = 0.03, 3e-7
 # The default verdict compares each row with its own terms, which may be well below its unit.
 _MARGIN = 100
 # As shares of the unknowns: a residual that is tiny in any precision, and the power of the default
@@ -106,8 +109,8 @@ class Newton:
         own = _own_equations(equations, point, operator)
         if own is not equations:
             point = own.point(point.z, point.value)
-        solve = _softened_jacobian(own, point, operator, memory.widening).factor_square(self.quick)
-        end = self._repeated(own, point, solve, memory.length)
+        jacobian = _softened_jacobian(own, point, operator, memory.widening, self.quick)
+        end = self._repeated(own, point, jacobian.factor_square(self.quick), memory.length)
         new = end.point if own is equations else equations.point(end.point.z, end.point.value)
 
         if equations.system.matrix is not None:
@@ -214,7 +217,7 @@ class _SoftMin(Reformulation):
 
 
 def _softened_jacobian(
-    equations: Reformulated, point: Point, operator: Operator, widening: Array
+    equations: Reformulated, point: Point, operator: Operator, widening: Array, quick: Quick
 ) -> Jacobian:
     """The Jacobian with its kinks rounded off in proportion to the distance from a solution.
 
@@ -228,7 +231,12 @@ def _softened_jacobian(
         (_SOFTNESS if system.box.bounds is None else _SOFTNESS_IN_A_BOX) * widening * distance**2
     )
     jacobian = replace(equations, reformulation=_SoftMin(softness)).jacobian(point, operator)
+    size = jnp.minimum(point.norm, 1)
+    if not system.aligned and system.box.cones is None:  # At a degenerate x, s is not unique.
+        floor = jnp.where(quick & (system.box.weight == 0), _ROUGH_PROXIMAL, 0)
+        raised = equations.scaled(pad_to(_SLACK_PROXIMAL * size + floor, system.size))
+        jacobian = jacobian._replace(left=jacobian.left + raised)
     # Only in a convex program is each free row monotone in its own unknown, so that δ helps it too.
     regularised = system.size if system.convex else k
-    amount = _PROXIMAL * jnp.minimum(point.norm, 1) + epsilon(point.z) ** 0.75
+    amount = _PROXIMAL * size + epsilon(point.z) ** 0.75
     return jacobian.shifted(pad_to(jnp.full(regularised, amount), system.size))
