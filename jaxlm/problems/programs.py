@@ -30,6 +30,9 @@ from jaxlm.systems.units import Units, equilibrated, is_well_scaled, typical
 
 # The dual's matrix has a row for each constraint, so it is too large if they far outnumber x.
 _MOST_ROWS_EACH, _FEW_ROWS = 4, 64
+# ε to this power is the most that P's condition may be. An x from the dual has lost twice its
+# digits, and beyond this it is a worse start than none.
+_CONDITION_POWER = -0.4
 # A bound is far if it is this many times further from zero than is usual for the nearer ones.
 _FAR = 1e4
 # Bounds below this may be zeros with rounding errors, beside which every real one would be far.
@@ -72,10 +75,9 @@ class Program(NamedTuple):
         """
         P, A, m = as_dense(self.P), as_dense(self.A), self.lower.size
         inverse = dense.inverse(P)
-        # The dual loses as many digits as P is ill conditioned, and needs at least half of them.
         growth = diagonal_of(P) * diagonal_of(inverse)
         flaws = [
-            ~((diagonal_of(P) > 0) & (growth > 0) & (growth < epsilon(P) ** -0.5)),
+            ~((diagonal_of(P) > 0) & (growth > 0) & (growth < epsilon(P) ** _CONDITION_POWER)),
             self.w != 0,
         ]
         moves, lower, upper = dense.product(A, inverse), self.lower, self.upper

@@ -99,3 +99,15 @@ def test_ill_conditioned_rows_beside_a_contradiction_seldom_delay_its_proof():
     for rows, proof in zip(A[prompt], y, strict=True):
         confirm_infeasible(rows, *bounds, proof)
     assert np.all(y[:, 3:] > 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ridge", [1e-6, 1e-7, 1e-8, 1e-9])
+def test_a_barely_definite_program_gets_no_misleading_start(ridge):
+    rng, (count, n) = np.random.default_rng(0), (200, 32)
+    root, A = rng.normal(size=(count, n, n // 4)), rng.normal(size=(count, n, n))
+    P, (lower, upper) = root @ root.mT / n + ridge * np.eye(n), rng.random((2, count, n))
+    problems = jaxlm.QP(P, rng.normal(size=(count, n)), A, -lower, upper)
+    sol = jaxlm.solve_batch(problems, method=FAST)
+    assert sol.success.mean() >= 0.99 and sol.steps.mean() < 8
+    assert qp_violation(problems, sol)[np.asarray(sol.success)].max() < 1e-7
