@@ -22,8 +22,7 @@ import numpy as np
 import size
 from jax import lax
 from jax.experimental import topologies
-from programs import dense_qps
-from timing import header, random_batch, row
+from timing import dense_qps, header, random_batch, row
 
 import jaxlm
 from jaxlm.support.platforms import as_on_accelerator

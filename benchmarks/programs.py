@@ -9,21 +9,11 @@ import daqp
 import jax
 import moreau
 import numpy as np
-from timing import header, milliseconds, race, row, sizes, start
+from timing import dense_qps, header, milliseconds, race, row, sizes, start
 
 import jaxlm
 
 TOL = 1e-8
-
-
-def dense_qps(n, count):
-    """P = BBᵀ/n + 0.1 I, with n/2 equations and n inequalities that a random point meets."""
-    rng = np.random.default_rng(0)
-    root, A = rng.normal(size=(count, n, n)), rng.normal(size=(count, n // 2 + n, n))
-    upper = (A @ rng.normal(size=(count, n, 1)))[..., 0]
-    upper[:, n // 2 :] += rng.random((count, n))
-    lower = np.where(np.arange(n // 2 + n) < n // 2, upper, -np.inf)
-    return root @ root.mT / n + 0.1 * np.eye(n), rng.normal(size=(count, n)), A, lower, upper
 
 
 def _one_by_one(P, q, A, lower, upper):

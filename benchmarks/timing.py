@@ -1,4 +1,4 @@
-"""Timing and printing, for all the benchmarks."""
+"""Timing, printing and random problems, for all the benchmarks."""
 
 import argparse
 import platform
@@ -73,6 +73,16 @@ def in_chunks(fn, n):
 def random_batch(n, count, generator=testproblems.random_centering_qp, **options):
     keys = jax.random.split(jax.random.key(0), count)
     return jax.jit(jax.vmap(lambda key: generator(key, n, **options)[0]))(keys)
+
+
+def dense_qps(n, count):
+    """P = BBᵀ/n + 0.1 I, with n/2 equations and n inequalities that a random point meets."""
+    rng = np.random.default_rng(0)
+    root, A = rng.normal(size=(count, n, n)), rng.normal(size=(count, n // 2 + n, n))
+    upper = (A @ rng.normal(size=(count, n, 1)))[..., 0]
+    upper[:, n // 2 :] += rng.random((count, n))
+    lower = np.where(np.arange(n // 2 + n) < n // 2, upper, -np.inf)
+    return root @ root.mT / n + 0.1 * np.eye(n), rng.normal(size=(count, n)), A, lower, upper
 
 
 def violation(problems, x, s, y):

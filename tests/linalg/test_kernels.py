@@ -183,6 +183,9 @@ def test_products(rows, depth, columns, dtype, tol):
     gram = batched(lambda b: dense.product(b, b, transpose_left=True, symmetric=True))
     for (found,) in at_every_width(gram, right[None]):
         np.testing.assert_allclose(found, right.T @ right, atol=tol)
+    right[0, -1], right[:, 0] = np.nan, 0
+    for (found,) in at_every_width(gram, right[None]):
+        np.testing.assert_allclose(found, right.T @ right, atol=tol)
 
 
 @PRECISIONS

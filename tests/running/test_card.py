@@ -2,6 +2,8 @@
 
 import importlib.util
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -13,13 +15,26 @@ from samples import SAMPLES
 import jaxlm
 from jaxlm.support.platforms import as_on_accelerator
 
-A100 = Path(__file__).parents[2] / "benchmarks" / "a100.txtpb"
+BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
+A100 = BENCHMARKS / "a100.txtpb"
 # These take a batch at once. cuSOLVER's other routines go through it one matrix at a time.
 BATCHED = re.compile(r"getrf|potrf|geqrf|pivots_to_permutation|__cublas")
 
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not importlib.util.find_spec("jax_cuda12_plugin"), reason="no compiler"),
+]
 
-@pytest.mark.slow
-@pytest.mark.skipif(not importlib.util.find_spec("jax_cuda12_plugin"), reason="no CUDA compiler")
+
+@pytest.mark.parametrize(("job", "most_launches"), [(0, 192), (3, 126)], ids=["wLCP", "root"])
+def test_no_more_launches_or_waits_than_optimistix(job, most_launches):
+    """These two jobs have the least room. The limits are those of its Newton solver."""
+    command = [sys.executable, BENCHMARKS / "launches.py", "--only", str(job)]
+    table = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    launches, waits, _ = map(int, table.splitlines()[-1].split("|")[2:5])
+    assert 0 < launches <= most_launches and 0 < waits <= 9
+
+
 @pytest.mark.parametrize("kind", SAMPLES)
 def test_a_batch_and_its_gradient_compile(kind):
     sample = SAMPLES[kind]
