@@ -139,7 +139,7 @@ JOBS = {
     "wLCP, n = 8 × 4096, float32": lambda rng: wlcps(8, 4096, np.float32),
     "wLCP, n = 100 × 64": lambda rng: wlcps(100, 64),
     "wLCP, n = 1000 × 1": lambda rng: wlcps(1000, 1),
-    "wLCP, n = 8 × 800, 1% infeasible": lambda rng: partly_infeasible(8, 800),
+    "wLCP, n = 8 × 4096, 1% infeasible": lambda rng: partly_infeasible(8, 4096),
 }
 
 if __name__ == "__main__":

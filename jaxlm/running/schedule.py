@@ -31,9 +31,9 @@ from jaxlm.support.compiling import at_top_level, jitted
 from jaxlm.support.numerics import sum_of
 from jaxlm.support.platforms import for_platform, on_accelerator
 
-# How many pending instances an accelerator takes at once. A group makes every attempt for as long
-# as its slowest member needs, so it is small, and is never padded.
-_GROUP = 8
+# An accelerator takes pending instances in groups, if there are at least this many. A group makes
+# every attempt for as long as its slowest member needs, so it is only a small part of a chunk.
+_LEAST_GROUP, _GROUPS_IN_A_CHUNK = 8, 32
 
 
 def run_one(request: Request) -> Outcome:
@@ -131,26 +131,26 @@ def _finish_pending(batch: Batch, request: Request, outcome: Outcome, pending: A
 
 
 def _in_groups(batch: Batch, request: Request, outcome: Outcome, pending: Array) -> Outcome:
-    """The instances go in full groups if those pay, and then one by one."""
+    """The instances go in groups while enough are left, and then one by one."""
     count = jnp.sum(pending, dtype=jnp.int32)
     (queue,) = jnp.nonzero(pending, size=batch.size)
 
-    def improved_in_groups(size: int, first: Array, so_far: Outcome) -> Outcome:
-        run, turns = (
-            in_chunk(later_attempts, [batch.axes(request), 0], size),
-            (count - first) // size,
-        )
+    def improved_in_groups(size: int, first: Array, turns: Array, so_far: Outcome) -> Outcome:
+        run = in_chunk(later_attempts, [batch.axes(request), 0], size)
 
         # Reading from `outcome` and writing to `improved` lets XLA update in place.
         def improve(turn: Array, improved: Outcome) -> Outcome:
-            picks = lax.dynamic_slice_in_dim(queue, first + turn * size, size)
+            picks = queue[jnp.minimum(first + turn * size + jnp.arange(size), count - 1)]
             old = jax.tree.map(lambda array: array[picks], outcome)
             new = run(batch.take(request, lambda leaf: leaf[picks]), old)
             return jax.tree.map(lambda array, rows: array.at[picks].set(rows), improved, new)
 
         return lax.fori_loop(jnp.int32(0), turns, improve, so_far)
 
-    start, so_far = jnp.int32(0), outcome
-    if on_accelerator() and min(chunk_size_for(footprint, batch, request), batch.size) >= _GROUP:
-        start, so_far = count - count % _GROUP, improved_in_groups(_GROUP, start, outcome)
-    return improved_in_groups(1, start, so_far)
+    done, so_far = jnp.int32(0), outcome
+    chunk = min(chunk_size_for(footprint, batch, request), batch.size) if on_accelerator() else 1
+    if chunk >= _LEAST_GROUP:
+        size = max(chunk // _GROUPS_IN_A_CHUNK, _LEAST_GROUP)
+        groups = (count + size - _LEAST_GROUP) // size
+        done, so_far = groups * size, improved_in_groups(size, done, groups, outcome)
+    return improved_in_groups(1, done, count - done, so_far)

@@ -21,12 +21,14 @@ def accelerated():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "run", [jaxlm.solve_batch, jax.jit(jaxlm.solve_batch)], ids=["eager", "jit"]
+    ("run", "flat"),
+    [(jaxlm.solve_batch, 11), (jax.jit(jaxlm.solve_batch), 11), (jaxlm.solve_batch, 170)],
+    ids=["eager", "jit", "padded"],
 )
 @pytest.mark.usefixtures("accelerated")
-def test_an_accelerator_rescues_full_groups_and_the_rest(run):
+def test_an_accelerator_rescues_groups_and_the_rest(run, flat):
     # A start at 1 is flat and needs a fallback. With c = 5 there is no root.
-    starts, c = np.array([3.0, 1.0, -1.0] * 11), np.r_[5.0, np.zeros(32)]
+    starts, c = np.array([3.0, 1.0, -1.0] * flat), np.r_[5.0, np.zeros(3 * flat - 1)]
     sol = run(jaxlm.Equations(lambda x, c: x**2 - 2 * x + c, (c,)), starts)
     x = np.asarray(sol.x)
     assert np.array_equal(sol.success, c == 0)
