@@ -5,15 +5,17 @@ finds its minimum in finitely many steps (Han, 1980). The violations y and s tha
 have the gradient Aᵀy + s = 0, so unless they vanish they are a certificate.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.linalg.solvers.default import LARGEST_DENSIFIED
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.linalg.structured.sparse import MAX_BYTES, SparseMatrix
 from jaxlm.support.control import repeat
-from jaxlm.support.numerics import concatenate, epsilon
+from jaxlm.support.numerics import at_once, concatenate, epsilon
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.units import Units
 from jaxlm.verdict.base import MANY_ROUNDINGS
@@ -23,8 +25,10 @@ from jaxlm.verdict.proofs import Proof, infeasibility
 _LARGEST_DENSE = 5000
 # A step changes many rows at once, so this only ends a search that goes nowhere.
 _MOST_STEPS = 100
-# The shares of a step that are tried, with none of it first. Near the end all of it is the best.
-_LENGTHS = [0.0, *(0.5**k for k in range(4)), *(0.25**k for k in range(2, 13))]
+# A step that gains nothing counts as so many. It may still lead on, by making a row active.
+_IDLE_STEP = 20
+# The line search is exact once it has reached the right piece, which takes it a few trials.
+_TRIALS = 8
 
 _State = tuple[Array, Array, Array]
 
@@ -42,7 +46,7 @@ def search_region(region: Polyhedron, units: Units, wanted: Array) -> Proof:
     scales = 1 / concatenate([units.rows, units.unknowns])
     lower = scales * concatenate([region.lower, region.x_lower])
     upper = scales * concatenate([region.upper, region.x_upper])
-    damping, lengths = jnp.full_like(units.unknowns, eps**1.25), jnp.array(_LENGTHS, scales.dtype)
+    damping = jnp.full_like(units.unknowns, eps**1.25)
 
     def violations(rows: Array) -> Array:
         return rows - jnp.clip(rows, lower, upper)
@@ -57,16 +61,34 @@ def search_region(region: Polyhedron, units: Units, wanted: Array) -> Proof:
 
         misfit = violations(rows)
         move = removable(misfit)
-        costs = jnp.sum(violations(rows - lengths[:, None] * move) ** 2, axis=1)
-        best = jnp.argmin(costs)
+        moved = rows - _best_length(violations, rows, move) * move
+        old, new, promised = at_once([misfit**2, violations(moved) ** 2, (active * move) ** 2])
         # A second pass makes what is left exact beside itself, however slight the conflict is.
         rest = misfit - active * move
         rest -= active * removable(rest)
-        going = (costs[best] < (1 - MANY_ROUNDINGS * eps) * costs[0]) & (costs[0] > eps**1.5)
-        return rows - lengths[best] * move, rest, jnp.where(going, spare - 1, 0)
+        going = (promised > MANY_ROUNDINGS * eps * old) & (old > eps**1.5)
+        return moved, rest, jnp.where(going, spare - jnp.where(new < old, 1, _IDLE_STEP), 0)
 
     zeros = jnp.zeros_like(scales)
     start = zeros, zeros, jnp.where(wanted, _MOST_STEPS, 0)
     rows, rest, _ = repeat(lambda state: state[2] > 0, step, start)
     sizes = units.unknowns * jnp.maximum(jnp.abs(rows[m:]), 1)
     return infeasibility(region, (rest * scales)[:m], scales[:m], sizes)
+
+
+def _best_length(violations: Callable[[Array], Array], rows: Array, move: Array) -> Array:
+    """The t in [0, 1] with the least ‖violations(rows − t move)‖, by Newton's method in a bracket.
+
+    A rougher t would stop short of the next bound each time, and that row would never turn active.
+    """
+
+    def trial(_: Array, bracket: Array) -> Array:
+        low, length, high = bracket
+        misfit = violations(rows - length * move)
+        fall, curvature = at_once([misfit * move, jnp.where(misfit != 0, move**2, 0)])
+        low, high = jnp.where(fall >= 0, length, low), jnp.where(fall > 0, high, length)
+        length += fall / curvature
+        inside = (low <= length) & (length <= high)
+        return jnp.stack([low, jnp.where(inside, length, (low + high) / 2), high])
+
+    return lax.fori_loop(0, _TRIALS, trial, jnp.array([0, 1, 1], rows.dtype))[1]

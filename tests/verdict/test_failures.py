@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from samples import FAST, confirm_infeasible, slow_except, times
+from samples import FAST, confirm_infeasible, slow_except, times, wlcp_batch
 
 import jaxlm
 
@@ -167,3 +167,13 @@ def test_slight_conflicts_in_a_wlcp_are_proved_whatever_its_matrix(dtype):
     assert np.all(np.sum(a * proofs, axis=1)[proved] < 0) and np.all(
         proofs <= 1e5 * np.finfo(dtype).eps
     )
+
+
+@pytest.mark.slow
+def test_one_impossible_equation_among_many_is_always_proved():
+    P, Q, R, a, w = map(np.array, jax.tree.leaves(wlcp_batch(100, 24)[0]))
+    P[:, 0], Q[:, 0], R[:, 0], a[:, 0] = -np.abs(P[:, 0]), 0, 0, 1
+    sols = jaxlm.solve_batch(jaxlm.WLCP(P, Q, R, a, w), max_steps=100)
+    y = np.asarray(sols.certificate.y)
+    assert np.all(np.sum(a * y, axis=1) < -1e-3) and np.abs(times(R.mT, y)).max() < 1e-10
+    assert min(times(P.mT, y).min(), times(Q.mT, y).min()) > -1e-10

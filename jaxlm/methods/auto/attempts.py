@@ -68,8 +68,8 @@ def work_through(
         has_steps = progress.tally.steps < instance.max_steps
         is_open = go_on & instance.is_open(progress.best, progress.tally.refuted)
         wanted = first | (is_open & (has_steps | (attempt.effort == Effort.ALL_TRIED)))
-        if (search := instance.search) is not None:
-            searches = (progress.best.error > attempt.search_above) & wanted
+        if (search := instance.search) is not None and attempt.searches is not False:
+            searches = attempt.searches & wanted
             tally = progress.tally.examined(searches, lambda: search(searches))
             progress = progress._replace(tally=tally)
             wanted &= ~progress.tally.refuted

@@ -46,8 +46,7 @@ class Attempt(NamedTuple):
         quick: Whether rough factors will do.
         effort: What the verdict allows for if the attempt stalls.
         examines: Whether huge iterates are examined for a proof.
-        search_above: The constraints are first searched for a contradiction if the best point's
-            error is above this.
+        searches: Whether the constraints are first searched for a contradiction.
         objective: The factor of a program's objective. At 0 it only seeks a feasible point.
         relief: An option of `Interior`.
         project, adaptive, memory: The options of `Damped`.
@@ -61,7 +60,7 @@ class Attempt(NamedTuple):
     quick: Any = False
     effort: Any = Effort.STALLED
     examines: Any = False
-    search_above: Any = math.inf
+    searches: Any = False
     objective: Any = 1.0
     relief: Any = math.inf
     project: Any = False
@@ -166,9 +165,6 @@ _HOMOTOPY = Attempt(Kind.HOMOTOPY, Origin.INSIDE, Patience(1000, 0.0, 1000))
 _PROXIMAL = Attempt(Kind.PROXIMAL, Origin.INSIDE, Patience(200, 0.9, 1500))
 # Pairs get twice as many rounds, since a game can have few starts that lead to a solution.
 _RESTART_ROUNDS = 8
-# A search for a contradiction costs as much as dozens of steps. It precedes the first path only on
-# a small problem whose first attempt ended with more than this error.
-_FAR_FROM_SOLVED = 1e-2
 # A matrix problem with more unknowns keeps to the steps that use its structure.
 _LARGEST_QR = 4096
 
@@ -179,10 +175,9 @@ def _for_roots(instance: Instance) -> list[Attempt]:
     attempts = [_first_newton(instance) if system.is_square else _FIRST_DESCENT, polish]
     if pairs:
         attempts += _paths(_PATH_SPREADS[:1] if system.matrix is None else _PATH_SPREADS)
-        if instance.search is not None:
-            early = _FAR_FROM_SOLVED if system.size <= _SMALL else math.inf
-            attempts[1] = attempts[1]._replace(search_above=early)
-            attempts[4] = attempts[4]._replace(search_above=0.0)
+        # On a large problem the search is dear, and the first path may make it needless.
+        place = 1 if system.size <= _SMALL else 4
+        attempts[place] = attempts[place]._replace(searches=instance.search is not None)
         if system.matrix is not None and system.size > _LARGEST_QR:
             return attempts
 
