@@ -27,6 +27,10 @@ from jaxlm.support.pytree import select
 from jaxlm.systems.units import Units, units_at
 from jaxlm.verdict.base import Effort, JudgedPoint
 
+# An error below this share of the tolerance leaves no room for a contradiction, and spares the
+# search for one, which costs as much as dozens of steps.
+_NEARLY_FEASIBLE = 0.1
+
 
 class _Progress(NamedTuple):
     """The row of the plan that comes next, and what the earlier ones have found."""
@@ -69,7 +73,8 @@ def work_through(
         is_open = go_on & instance.is_open(progress.best, progress.tally.refuted)
         wanted = first | (is_open & (has_steps | (attempt.effort == Effort.ALL_TRIED)))
         if (search := instance.search) is not None and attempt.searches is not False:
-            searches = attempt.searches & wanted
+            is_far = progress.best.error > _NEARLY_FEASIBLE * instance.tolerance
+            searches = attempt.searches & wanted & is_far
             tally = progress.tally.examined(searches, lambda: search(searches))
             progress = progress._replace(tally=tally)
             wanted &= ~progress.tally.refuted
