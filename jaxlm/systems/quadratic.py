@@ -19,8 +19,9 @@ _FLAT_ROUNDINGS = 4
 _SLIGHTLY_NEGATIVE = 1e-5
 # A shift that leaves the matrix indefinite is multiplied by this.
 _SHIFT_GROWTH = 10
-# ε to this power is the length below which a combination of active rows counts as zero.
-_DEPENDENT_POWER = 0.6
+# ε to this power is the length below which a combination of active rows counts as zero. Their null
+# space is found to within ε over that length, and the square of that error must pass for flat.
+_DEPENDENT_POWER = 0.5
 # Each further pass through the shifted factors shrinks the step along a flat direction.
 _PASSES = 3
 

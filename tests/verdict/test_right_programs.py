@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import slow_except
@@ -163,3 +164,16 @@ def test_float32_excuses_no_constraint_by_other_rows_or_by_huge_multipliers():
     assert solved.mean() > 0.5
     assert np.max(((np.matvec(A, found) - upper) / terms)[solved]) < 5e-4
     assert np.min(found[solved]) > -5e-4
+
+
+@pytest.mark.parametrize("dtype", slow_except([np.float32, np.float64], np.float64))
+def test_linear_programs_with_ties_and_dependent_active_rows(dtype):
+    """Small whole numbers give many of them a whole face of minimisers."""
+    rng, (count, n) = np.random.default_rng(5), (150, 10)
+    simplex = np.broadcast_to(np.vstack([np.eye(n), -np.ones(n)]), (count, n + 1, n))
+    A = np.hstack([simplex, rng.normal(size=(count, 4, n)).round()])
+    q, upper = rng.normal(size=(count, n)).round(), rng.integers(0, 2, (count, n + 5))
+    sols = jaxlm.solve_batch(program(dtype, np.zeros((n, n)), q, A, -np.inf, upper))
+    data = zip(q, A, upper, strict=True)
+    least = [scipy.optimize.linprog(*instance, bounds=(None, None)).fun for instance in data]
+    np.testing.assert_allclose(sols.raise_for_status().cost, least, atol=np.finfo(dtype).eps ** 0.4)
