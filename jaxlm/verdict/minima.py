@@ -139,6 +139,10 @@ class MinimumJudge(Judge):
 
         # An exact fit whose terms all vanish is never small beside them, until it is snapped.
         misfit = total(tidy_value := self.system.fn(tidy))
+        if self.system.domain is not None:  # F is taken just inside a bound, even one of zero.
+            least = inset(jnp.zeros_like(terms))
+            of_inset = jnp.minimum(2 * least * total(slopes.sums), jnp.sqrt(least))
+            misfit, moved = jnp.maximum(misfit - of_inset, 0), moved | (terms == 0)
         fits = (misfit <= epsilon(x) * terms) & (misfit < jnp.inf) & ~unsure & moved
         # A minimiser must not lose to an earlier point whose cost is lower only by rounding.
         point = JudgedPoint(x, value, residual, solved, cost - jnp.where(solved, rounding, 0))

@@ -194,3 +194,12 @@ def test_correlated_parameters_in_any_units(dtype, seed):
     assert np.all(distance[solved] < 30 * reach[solved] + eps**0.5)
     error = np.linalg.norm(gradient - expected, axis=1) / np.linalg.norm(expected, axis=1)
     assert np.all(error[solved] < 30 * reach[solved] + eps**0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_amounts_that_are_all_zero_and_on_their_bound(dtype):
+    spectra = np.random.default_rng(0).normal(size=(300, 6, 3)).astype(dtype)
+    blank = jaxlm.LeastSquares(lambda amounts, spectra: spectra @ amounts, (spectra,), lower=0)
+    sols = jaxlm.solve_batch(blank, jaxlm.Shared(np.ones(3, dtype)))
+    np.testing.assert_allclose(sols.raise_for_status().x, 0, atol=1e-12)
