@@ -17,7 +17,6 @@ from samples import (
     market_violation,
     pair_gap,
     qp_violation,
-    slow_except,
     times,
     wlcp_batch,
     wlcp_violation,
@@ -324,7 +323,8 @@ def test_two_sided_constraints_need_no_fallback(dtype):
     assert qp_violation(problems, sol).max() < (2e-4 if dtype == np.float32 else 2e-8)
 
 
-@pytest.mark.parametrize("dtype", slow_except([np.float64, np.float32], np.float64))
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_degenerate_wlcps_seldom_need_a_fallback(dtype):
     """About half have fewer positive x than equations, so that their s and y are not unique."""
     rng, (count, n, m) = np.random.default_rng(0), (200, 32, 16)

@@ -166,7 +166,8 @@ def test_float32_excuses_no_constraint_by_other_rows_or_by_huge_multipliers():
     assert np.min(found[solved]) > -5e-4
 
 
-@pytest.mark.parametrize("dtype", slow_except([np.float32, np.float64], np.float64))
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_linear_programs_with_ties_and_dependent_active_rows(dtype):
     """Small whole numbers give many of them a whole face of minimisers."""
     rng, (count, n) = np.random.default_rng(5), (150, 10)
