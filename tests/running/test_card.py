@@ -28,7 +28,7 @@ pytestmark = [
 
 @pytest.mark.parametrize(("job", "most_launches"), [(0, 192), (3, 126)], ids=["wLCP", "root"])
 def test_no_more_launches_or_waits_than_optimistix(job, most_launches):
-    """These two jobs have the least room. The limits are those of its Newton solver."""
+    """The limits are fixed counts for its Newton solver, taken on similar jobs."""
     command = [sys.executable, BENCHMARKS / "launches.py", "--only", str(job)]
     table = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     launches, waits, _ = map(int, table.splitlines()[-1].split("|")[2:5])
