@@ -152,7 +152,10 @@ class Newton:
             value = system.fn(equations.position(z))
             value = written_once(value) if system.matrix is None else value
             residual, before = equations.residual(z, value), old.point.norm
-            squares, overlap = at_once([residual * residual, residual * old.point.residual])
+            moved = [z != old.point.z] if system.matrix is None else []
+            squares, overlap, *moved = at_once(
+                [residual * residual, residual * old.point.residual, *moved]
+            )
             trial, first = Point(z, value, residual, jnp.sqrt(squares)), old.taken == 0
 
             # Close to a solution the active set is known, and a rise in ‖F‖ would only be noise.
@@ -165,7 +168,8 @@ class Newton:
             # An affine G gets a second step however poor the first was. For any other, the old
             # Jacobian could then lead to a distant root.
             goes_on = pays | (first & (~accepted | (system.matrix is not None)))
-            overshot = (trial.norm > _OVERSHOOT * before) & (system.matrix is None)
+            # ‖F‖ at the old point itself can come out higher, by rounding or by overflow.
+            overshot = (trial.norm > _OVERSHOOT * before) & (system.matrix is None and moved[0])
             done = old.done | (accepted & enough) | ~goes_on | ((length < _SHORTEST) & ~overshot)
             # With this share of the old F, the mix of the two is the shortest.
             share = jnp.where(pays, (squares - overlap) / (squares - 2 * overlap + before**2), 0)
