@@ -20,7 +20,7 @@ from jaxlm.derivatives.sealing import sealed_call
 from jaxlm.derivatives.tangent import Linearised, solve_tangent
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
-from jaxlm.running.batch import Batch, in_chunks
+from jaxlm.running.batch import Batch
 from jaxlm.running.request import Request, started_from, waits_for_host
 from jaxlm.running.schedule import run_many, run_one
 from jaxlm.running.solving import Outcome
@@ -112,14 +112,8 @@ def _tangents(
         return _tangent(None, request, moving, *point)
     moving_axes = {i: 0 if batch.mapped[i] else None for i in moving}
     one = functools.partial(_tangent, batch.chunk_size)
-    inputs: Any = request, moving, *point
     axes = batch.axes(request), moving_axes, *(0 for _ in point)
-    if not request.problem.calls_lapack() or batch.size == 0:
-        return jax.vmap(one, axes)(*inputs)
-    # Under `vmap` the function's own LAPACK calls could deadlock, so instances take turns.
-    mapped = *batch.mapped, *(batch.mapped[i] for i in sorted(moving))
-    mapped += (True,) * len(jax.tree.leaves(point))
-    return in_chunks(lambda inputs: one(*inputs), inputs, Batch(mapped, batch.size, 1))
+    return jax.vmap(one, axes)(request, moving, *point)
 
 
 def _tangent(

@@ -28,8 +28,8 @@ class Footprint(NamedTuple):
 
     Attributes:
         rows, columns: The shape of the matrix that an instance factors.
-        calls_lapack: Whether the user's function factors matrices too. On a CPU, batched LAPACK
-            calls wait on XLA's thread pool from inside it, and two of them can deadlock.
+        calls_lapack: Whether the user's function factors matrices too. A CPU evaluates it one
+            instance at a time, so a chunk would only make them wait for each other.
         takes_turns: Whether the host makes the factors or prints the steps, one instance at a time.
     """
 

@@ -1,6 +1,7 @@
 """Whether the code being traced is for a CPU or for an accelerator."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -36,6 +37,21 @@ def for_platform(run: Callable[[Any], Any], inputs: Any) -> Any:
     placed = [a for a in jax.tree.leaves(inputs) if isinstance(a, jax.Array) and a.committed]
     devices = (placed or [jnp.zeros(())])[0].devices()
     return told(any(device.platform != "cpu" for device in devices))(inputs)
+
+
+def vmap_or_loop(
+    in_loop: Callable[..., Any], at_once: Callable[..., Any], batched: Sequence[bool]
+) -> Callable[..., Any]:
+    """A map over the leading axis of the `batched` arguments: a loop on a CPU, and else `vmap`."""
+
+    def loop(*arrays: Any) -> Any:
+        def one(own: dict[int, Any]) -> Any:
+            return in_loop(*(own.get(i, array) for i, array in enumerate(arrays)))
+
+        return lax.map(one, dict(itertools.compress(enumerate(arrays), batched)))
+
+    mapped = jax.vmap(at_once, [0 if has_axis else None for has_axis in batched])
+    return lambda *arrays: lax.platform_dependent(*arrays, cpu=loop, default=mapped)
 
 
 def as_on_accelerator() -> Any:

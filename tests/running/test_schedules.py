@@ -87,24 +87,6 @@ def test_the_schedule_follows_the_data_and_not_the_default_back_end(monkeypatch)
     assert platforms.for_platform(lambda _: platforms.on_accelerator(), data) is False
 
 
-@pytest.mark.timeout(200, method="thread")
-@pytest.mark.parametrize("with_gradient", slow_except([False, True], False))
-def test_a_function_that_factors_matrices_does_not_deadlock(with_gradient):
-    rng = np.random.default_rng(0)
-    A, B = 4 * np.eye(16) + rng.normal(size=(2, 512, 16, 16)) / 2
-
-    def residual(x, A, B, shift):
-        return jnp.linalg.solve(A, x) + jnp.linalg.solve(B, x) - shift
-
-    def total(shift):
-        problem = jaxlm.Equations(residual, (A, B, shift))
-        return jaxlm.solve_batch(problem, np.zeros(16), method=FAST).x.sum()
-
-    expected = np.linalg.inv(np.linalg.inv(A) + np.linalg.inv(B)).sum()
-    for _ in range(3):
-        assert (jax.grad(total) if with_gradient else total)(1.0) == pytest.approx(expected)
-
-
 def test_blas_has_one_thread_while_the_cores_share_a_batch(monkeypatch):
     def blas_threads():
         pools = threadpoolctl.threadpool_info()

@@ -16,6 +16,7 @@ from jaxlm.linalg.kernels.native.calls import call_kernel
 from jaxlm.linalg.kernels.native.library import kernels_in_use
 from jaxlm.support.compiling import own_settings
 from jaxlm.support.numerics import concatenate, diagonal_of, epsilon, norm
+from jaxlm.support.platforms import vmap_or_loop
 
 # From this order on, JAX's loop over the pivots costs a tenth of a solve, so ours replaces it.
 _LONG_PIVOTS = 60
@@ -37,16 +38,7 @@ def _unbatched_on_cpu(
 
     @guarded.def_vmap
     def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        def loop(*arrays: Array) -> Any:
-            def one(index: Array) -> Any:
-                return guarded(
-                    *(a[index] if b else a for a, b in zip(arrays, batched, strict=True))
-                )
-
-            return lax.map(one, jnp.arange(size))
-
-        at_once = jax.vmap(twin or fn, in_axes=[0 if b else None for b in batched])
-        result = lax.platform_dependent(*arrays, cpu=loop, default=at_once)
+        result = vmap_or_loop(guarded, twin or fn, batched)(*arrays)
         return result, jax.tree.map(lambda _: True, result)
 
     return guarded

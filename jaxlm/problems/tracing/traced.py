@@ -6,7 +6,7 @@ it, lets a later call see a new value without compiling anew, and keeps it out o
 
 import collections
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -26,6 +26,7 @@ from jaxlm.problems.tracing.powers import with_finite_slopes
 from jaxlm.problems.tracing.reverse import with_forward_mode
 from jaxlm.problems.tracing.rewriting import rewritten
 from jaxlm.problems.tracing.signature import ArraySpec, Signature, flat_jaxpr
+from jaxlm.problems.tracing.turns import in_turns
 from jaxlm.solution import RowNames
 from jaxlm.support import meshes
 from jaxlm.support.pytree import is_float, is_traced, replace
@@ -33,8 +34,8 @@ from jaxlm.support.pytree import is_float, is_traced, replace
 _CACHE_SIZE = 256
 # The operations that XLA hands to LAPACK on the CPU.
 _FACTORISATIONS = frozenset(
-    "lu cholesky triangular_solve qr geqrf geqp3 householder_product svd eig eigh schur "
-    "hessenberg tridiagonal tridiagonal_solve".split()
+    "lu cholesky triangular_solve qr geqrf geqp3 householder_product ormqr svd eig eigh "
+    "schur hessenberg tridiagonal tridiagonal_solve".split()
 )
 
 
@@ -45,6 +46,8 @@ class Traced:
         captures: How many of its inputs stand for what fn closes over. The last of these is one
             vector of all the plain numbers, if there are any.
         inputs: The types of those inputs, and then of the arrays in `args`.
+        rules: A fingerprint of its custom derivative rules, if it has any.
+        calls_lapack: Whether it factors a matrix, or one of those rules does.
     """
 
     def __init__(
@@ -52,15 +55,14 @@ class Traced:
         closed: ClosedJaxpr,
         signature: Signature,
         row_names: RowNames,
-        arrays: int = 0,
+        captured: Sequence[Any] = (),
         numbers: int = 0,
     ) -> None:
-        """`closed` takes so many captured arrays and numbers, the unknowns, and then `args`."""
+        """`closed` takes the captured arrays, so many numbers, the unknowns, and then `args`."""
+        arrays = len(captured)
         self.layout, self.dtype, self.row_names = signature.unknowns, signature.dtype, row_names
         (result,), operations = closed.out_avals, set(primitives(closed.jaxpr))
         self.rows, self.result_dtype = result.shape[0], result.dtype
-        self.calls_lapack = bool(operations & _FACTORISATIONS)
-        self.has_custom_rules = bool(operations & CUSTOM_RULES)
         self._reverse_only = "custom_vjp_call" in operations
         self._closed, self._evaluated, self.numbers = closed, closed, numbers
         self.inputs: list[Any] = list(closed.in_avals[:arrays])
@@ -68,10 +70,16 @@ class Traced:
         self.inputs += [jax.ShapeDtypeStruct((numbers,), self.dtype)] if numbers else []
         self.captures = len(self.inputs)
         self.inputs += closed.in_avals[arrays + numbers + 1 :]
+        self.rules: Hashable = None
+        if operations & CUSTOM_RULES:
+            self.rules, in_rules = self._read_rules(captured)
+            operations |= in_rules
+        self.calls_lapack = bool(operations & _FACTORISATIONS)
 
     def rewritten(self, rewrite: Callable[[Any], Any]) -> "Traced":
         """The function with `rewrite` applied to each of its equations."""
-        return replace(self, _evaluated=rewritten(self._closed, rewrite), _reverse_only=False)
+        closed = rewritten(self._closed, rewrite)
+        return replace(self, _evaluated=closed, _reverse_only=False, calls_lapack=False)
 
     @functools.cached_property
     def guarded(self) -> "Traced":
@@ -87,7 +95,7 @@ class Traced:
 
     def __call__(self, unknowns: Array, arrays: list[Array]) -> Array:
         evaluate = with_forward_mode(self._evaluate) if self._reverse_only else self._evaluate
-        return evaluate(unknowns, *arrays)
+        return (in_turns(evaluate) if self.calls_lapack else evaluate)(unknowns, *arrays)
 
     def _evaluate(self, unknowns: Array, *arrays: Array) -> Array:
         captured = list(arrays[: self.captures])
@@ -99,8 +107,8 @@ class Traced:
         (result,) = jaxpr_as_fun(self._evaluated)(*(meshes.as_type(*pair) for pair in pairs))
         return meshes.replicated(result.astype(self.dtype))
 
-    def rules_fingerprint(self, captured: list[Any]) -> Hashable:
-        """Custom rules are Python functions, which show what they compute only when they run.
+    def _read_rules(self, captured: Sequence[Any]) -> tuple[Hashable, set[str]]:
+        """The fingerprint and the operations of the derivative, which runs the custom rules.
 
         A captured constant never moves, and a rule that closes over it has no derivative in it.
         """
@@ -119,9 +127,10 @@ class Traced:
             return pull_back(value)
 
         try:
-            return closed_fingerprint(jax.make_jaxpr(derivative)(*types))
+            closed = jax.make_jaxpr(derivative)(*types)
         except Exception:  # Not differentiable in some input. JAX has no one class for that.
-            return object()
+            return object(), set()
+        return closed_fingerprint(closed), set(primitives(closed.jaxpr))
 
 
 _cache: collections.OrderedDict[Hashable, Traced] = collections.OrderedDict()
@@ -141,13 +150,12 @@ def trace(fn: Callable[..., Any], signature: Signature) -> tuple[Traced, list[An
 
     closed, names = flat_jaxpr(fn, signature)
     closed, arrays, numbers = closures.lifted(closed)
-    traced = Traced(closed, signature, names, len(arrays), len(numbers))
-    rules = traced.rules_fingerprint(arrays) if traced.has_custom_rules else None
+    traced = Traced(closed, signature, names, arrays, len(numbers))
     key = (
         fingerprint(closed.jaxpr),
         len(arrays),
         len(numbers),
-        rules,
+        traced.rules,
         signature.unknowns,
         names,
         context,
