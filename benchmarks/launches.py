@@ -45,7 +45,7 @@ def labelled(entries=None):
 
     def named(control, places, *args):
         callers = [(f.filename, f.lineno) for f in inspect.stack(0) if "/jaxlm/" in f.filename]
-        label, args = f"at{abs(hash(tuple(callers[:4])))}", list(args)
+        label, args = f"at{abs(hash(tuple(callers[:5])))}", list(args)
         for number, place in enumerate(places):
             if callable(args[place]):
                 args[place] = counting(args[place], (label, number))

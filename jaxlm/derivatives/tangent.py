@@ -120,16 +120,16 @@ class Linearised(Node):
         product, solve = self.directed(jacobian, solve, rhs)
 
         def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            v, rest, error, count, _ = state
+            v, rest, error, _ = state
             rest = rhs - product(better := v + solve(rest))
             new_error = largest(rest)
             going = (new_error < error / 2) & (new_error > _EXACT * epsilon(rhs))
             v, error = select(new_error < error, (better, new_error), (v, error))
-            return v, rest, error, count + 1, going & (count + 1 < _MOST_REFINEMENTS)
+            return v, rest, error, going
 
         ceiling = jnp.full((), _OVERSHOOT, rhs.dtype)
-        start: Any = jnp.zeros_like(rhs), rhs, ceiling, jnp.int32(0), self.solved
-        v, _, error, *_ = repeat(lambda state: state[4], refine, start)
+        start: Any = jnp.zeros_like(rhs), rhs, ceiling, self.solved
+        v, _, error, _ = repeat(lambda state: state[3], refine, start, _MOST_REFINEMENTS)
         return v, error
 
 

@@ -155,7 +155,7 @@ def iterate(
         return _Run(point, new_operator, step.memory, best, tally, carried(marks, dtype))
 
     def to_next_verdict(state: _Round) -> _Round:
-        run = repeat(is_stepping, advance, state.run)
+        run = repeat(is_stepping, advance, state.run, last_step)
         marks, tally, x = run.marks.contents, run.tally, equations.position(run.point.z)
         value, there, last = run.point.value, run.operator, marks.ended & ~marks.promising
         if rules.prove is not None:
@@ -205,5 +205,7 @@ def iterate(
     if rules.needs_steps and on_accelerator():  # A step outside the loop spares one wait.
         start = select(is_stepping(start), advance(start), start)
     first = _Round(start, unjudged, jnp.array(True))
-    end = usually_once(lambda state: state.going, to_next_verdict, first)
+    # A verdict follows the start, each step, and the end.
+    verdicts = jnp.maximum(last_step - first_step, 0) + 2
+    end = usually_once(lambda state: state.going, to_next_verdict, first, verdicts)
     return end.verdict, end.run.point, end.run.tally

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.linalg.kernels import Solve
+from jaxlm.support.control import repeat
 from jaxlm.support.numerics import epsilon
 from jaxlm.support.parameters import Number
 from jaxlm.support.pytree import select
@@ -71,7 +72,7 @@ def backtrack(
 
     def searching(state: tuple[Search, Array]) -> Array:
         search, t = state
-        return ~search.found & (t > eps) & (search.evaluations < _MAX_BACKTRACKS)
+        return ~search.found & (t > eps)
 
     def shorten(state: tuple[Search, Array]) -> tuple[Search, Array]:
         search, t = state[0], state[1] * shrink
@@ -80,5 +81,5 @@ def backtrack(
 
     one = jnp.ones_like(point.norm)
     start = Search(full_step, accept_at_once | passes(full_step, one), jnp.int32(0))
-    search, _ = lax.while_loop(searching, shorten, (start, one))
+    search, _ = repeat(searching, shorten, (start, one), _MAX_BACKTRACKS)
     return search._replace(point=select(search.found, search.point, point))

@@ -20,6 +20,7 @@ from jaxlm.problems.base import Variables
 from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.running.batch import Batch, in_chunks
 from jaxlm.running.request import Request, shares_matrices, started_from
+from jaxlm.support.control import repeat
 from jaxlm.support.numerics import concatenate, largest, pad_to, positive_or
 from jaxlm.support.pytree import cast, is_traced
 from jaxlm.systems.system import System
@@ -32,7 +33,7 @@ _STEPS_PER_ROUND, _ROUNDS = 16, 16
 # Each chunk inverts one dense matrix. That pays for such chunks, with these numbers of variables.
 _CHUNK, _SMALLEST_CHUNK, _SIZES = 256, 32, range(24, 1000)
 
-_State = tuple[Array, Array, Array, Array]
+_State = tuple[Array, Array, Array]
 
 
 def _split(system: System, default: Array, tol: Array | float) -> Array:
@@ -55,17 +56,17 @@ def _split(system: System, default: Array, tol: Array | float) -> Array:
         return 2 * base[:k] + reflection @ root(u) - u
 
     def one_round(state: _State) -> _State:
-        u, error, _, rounds = state
+        u, error, _ = state
         u = lax.fori_loop(0, _STEPS_PER_ROUND, lambda _, u: u + _RELAXATION * change(u), u)
-        return u, largest(change(u) * jnp.maximum(size, 1)), error, rounds + 1
+        return u, largest(change(u) * jnp.maximum(size, 1)), error
 
     def pays(state: _State) -> Array:
-        _, error, earlier, rounds = state
-        return (rounds < _ROUNDS) & (error > tol / 10) & (error < earlier)
+        _, error, earlier = state
+        return (error > tol / 10) & (error < earlier)
 
     zero = jnp.zeros_like(size)
     first = largest(change(zero) * jnp.maximum(size, 1))
-    u, error, *_ = lax.while_loop(pays, one_round, (zero, first, 2 * first, jnp.int32(0)))
+    u, error, _ = repeat(pays, one_round, (zero, first, 2 * first), _ROUNDS)
     return jnp.where(error < first / 100, base + inverse[:, :k] @ root(u), default)
 
 

@@ -28,6 +28,7 @@ from jaxlm.running.solving import (
 )
 from jaxlm.support import meshes
 from jaxlm.support.compiling import at_top_level, jitted
+from jaxlm.support.control import loop
 from jaxlm.support.numerics import sum_of
 from jaxlm.support.platforms import for_platform, on_accelerator
 
@@ -120,7 +121,7 @@ def _from_one_queue(batch: Batch, request: Request) -> Outcome:
     types = jax.eval_shape(chunk, queue[:width], jnp.array(False))[0]
     blank = jax.tree.map(lambda rows: jnp.zeros((size, *rows.shape[1:]), rows.dtype), types)
     start = jnp.int32(0), jnp.int32(first_turn), queue, queue[:width], blank
-    return lax.while_loop(lambda state: state[0] < state[1], serve, start)[-1]
+    return loop(lambda state: state[0] < state[1], serve, start, 2 * first_turn // width)[-1]
 
 
 @jitted(0)

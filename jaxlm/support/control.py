@@ -15,6 +15,8 @@ from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import is_float, select
 
 T = TypeVar("T")
+# The most turns of a loop. If it differs between the instances of a chunk, the largest counts.
+Limit = int | Array
 
 # With fewer scalars in a loop, taking them out again costs as many kernels as packing them saves.
 _WORTH_PACKING = 3
@@ -66,12 +68,30 @@ def branch(flag: Array | bool, if_true: Callable[[], T], if_false: Callable[[], 
     return lax.cond(flag, if_true, if_false)
 
 
-def repeat(going: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop` on a state that belongs to one instance, in the fewest kernels."""
-    return (_with_test_in_body if on_accelerator() else _with_packed_scalars)(going, advance, state)
+def loop(going: Callable[[T], Array], advance: Callable[[T], T], state: T, limit: Limit) -> T:
+    """`lax.while_loop` with at most `limit` turns. Every loop of unknown length goes through here.
+
+    Under `vmap` it runs while any instance goes on, and `advance` must leave the others alone.
+    """
+
+    def tested(held: tuple[T, Array]) -> Array:
+        return in_any_instance(going(held[0]) & (held[1] < limit))
+
+    def turn(held: tuple[T, Array]) -> tuple[T, Array]:
+        return advance(held[0]), held[1] + 1
+
+    return lax.while_loop(tested, turn, (state, jnp.int32(0)))[0]  # noqa: TID251
 
 
-def _with_test_in_body(going: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
+def repeat(going: Callable[[T], Array], advance: Callable[[T], T], state: T, limit: Limit) -> T:
+    """`loop` on a state that belongs to one instance, which stays as it is once that has ended."""
+    form = _with_test_in_body if on_accelerator() else _with_packed_scalars
+    return form(going, advance, state, limit)
+
+
+def _with_test_in_body(
+    going: Callable[[T], Array], advance: Callable[[T], T], state: T, limit: Limit
+) -> T:
     """The test then shares a kernel with the updates, and no old flag is copied for it."""
 
     def tested(state: T) -> tuple[T, Array, Array]:
@@ -81,10 +101,12 @@ def _with_test_in_body(going: Callable[[T], Array], advance: Callable[[T], T], s
         old, flag, _ = held
         return tested(select(_if_batched(flag), advance(old), old))
 
-    return lax.while_loop(lambda held: held[2], turn, tested(per_instance(state)))[0]
+    return loop(lambda held: held[2], turn, tested(per_instance(state)), limit)[0]
 
 
-def _with_packed_scalars(going: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
+def _with_packed_scalars(
+    going: Callable[[T], Array], advance: Callable[[T], T], state: T, limit: Limit
+) -> T:
     leaves, structure = jax.tree.flatten(state)
     scalars = [i for i, leaf in enumerate(leaves) if jnp.ndim(leaf) == 0]
     dtype = next((leaf.dtype for leaf in leaves if is_float(leaf)), None)
@@ -103,12 +125,13 @@ def _with_packed_scalars(going: Callable[[T], Array], advance: Callable[[T], T],
         old = unpack(held)
         return pack(select(_if_batched(going(old)), advance(old), old))
 
-    start = per_instance(pack(state))
-    return unpack(lax.while_loop(lambda old: in_any_instance(going(unpack(old))), turn, start))
+    return unpack(loop(lambda old: going(unpack(old)), turn, per_instance(pack(state)), limit))
 
 
-def usually_once(going: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`, from which XLA is asked to hoist nothing.
+def usually_once(
+    going: Callable[[T], Array], advance: Callable[[T], T], state: T, limit: Limit
+) -> T:
+    """`loop`, from which XLA is asked to hoist nothing.
 
     That would gain no time, and each hoisted operation would be compiled as a kernel of its own.
     """
@@ -118,7 +141,7 @@ def usually_once(going: Callable[[T], Array], advance: Callable[[T], T], state: 
             return fn(state)
 
     with set_xla_metadata(_xla_disable_loop_instr_hoisting="true"):
-        return lax.while_loop(partial(unmarked, going), partial(unmarked, advance), state)
+        return loop(partial(unmarked, going), partial(unmarked, advance), state, limit)
 
 
 @jax.custom_batching.custom_vmap
@@ -132,11 +155,11 @@ def _own_flags(size: int, batched: list[bool], flags: Array) -> tuple[Array, boo
     return flags, True
 
 
-def repeat_up_to(turns: int, going: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
-    """Like `repeat`, but an accelerator takes just so many turns, and so waits for none."""
+def unrolled(going: Callable[[T], Array], advance: Callable[[T], T], state: T, limit: int) -> T:
+    """Like `repeat`, but an accelerator takes all the turns, and so waits for none."""
     if not on_accelerator():
-        return repeat(going, advance, state)
-    for _ in range(turns):
+        return repeat(going, advance, state, limit)
+    for _ in range(limit):
         state = select(going(state), advance(state), state)
     return state
 

@@ -1,5 +1,6 @@
 """The curvature of a quadratic program along its active constraints."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -75,7 +76,8 @@ class Quadratic(NamedTuple):
             return lapack.cholesky(add_diagonal(reduced, shift)), shift
 
         start = jnp.full_like(reduced, jnp.nan), jnp.asarray(flat / _SHIFT_GROWTH, A.dtype)
-        factor, shift = repeat(lambda s: ~(s[0][-1, -1] > 0) & (s[1] < most), shifted, start)
+        shifts = 1 + math.ceil(math.log(most / flat, _SHIFT_GROWTH))
+        factor, shift = repeat(lambda state: ~(state[0][-1, -1] > 0), shifted, start, shifts)
 
         def step_for(slope: Array) -> Array:
             rest = times(along, scales * slope)

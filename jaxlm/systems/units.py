@@ -135,7 +135,7 @@ def equilibrated(operator: Operator) -> Units:
         return left, right * factors(left, right, 0), jnp.where(moved, rounds + 1, _MOST_ROUNDS)
 
     start = jnp.ones_like(counts[1]), jnp.ones_like(counts[0]), jnp.int32(0)
-    left, right, _ = repeat(lambda state: state[2] < _MOST_ROUNDS, one_round, start)
+    left, right, _ = repeat(lambda state: state[2] < _MOST_ROUNDS, one_round, start, _MOST_ROUNDS)
     return Units(right * lax.rsqrt(jnp.maximum(counts[0], 1)), 1 / left).with_unit_rows(operator)
 
 

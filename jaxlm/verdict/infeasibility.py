@@ -71,7 +71,7 @@ def search_region(region: Polyhedron, units: Units, wanted: Array) -> Proof:
 
     zeros = jnp.zeros_like(scales)
     start = zeros, zeros, jnp.where(wanted, _MOST_STEPS, 0)
-    rows, rest, _ = repeat(lambda state: state[2] > 0, step, start)
+    rows, rest, _ = repeat(lambda state: state[2] > 0, step, start, _MOST_STEPS)
     sizes = units.unknowns * jnp.maximum(jnp.abs(rows[m:]), 1)
     return infeasibility(region, (rest * scales)[:m], scales[:m], sizes)
 

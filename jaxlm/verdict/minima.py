@@ -259,12 +259,12 @@ class MinimumJudge(Judge):
         returned = solve(jacobian.mv(move)), first.factor(damping, quick=False)(first.mv(move))
 
         def one_pass(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            old, spare = state
+            old, _ = state
             new = solve(jacobian.mv(old))
-            return new, jnp.where(sum_of(4 * new**2 - old**2) < 0, spare - 1, 0)
+            return new, sum_of(4 * new**2 - old**2) < 0
 
-        start = solve(value / scale), jnp.int32(_MOST_PASSES)
-        step, _ = repeat(lambda state: state[1] > 0, one_pass, start)
+        start = solve(value / scale), jnp.array(True)
+        step, _ = repeat(lambda state: state[1], one_pass, start, _MOST_PASSES)
         losses = [(move - back) ** 2 - (_LOST_SHARE * move) ** 2 for back in returned]
         flags = [drifted, move > 0, ~(columns > 0), (swollen | drifted) & cancelling & shows]
         removed, loss, first_loss, far, suspect, powerless, imprecise = at_once(

@@ -84,7 +84,8 @@ def reaches_zero(system: System, start: Array, x: Array, flat: Array) -> Array:
     def is_wide(ends: Array) -> Array:
         return ends[1] - ends[0] > epsilon(x) * (ends[1] + epsilon(x))
 
-    edge = repeat(is_wide, halve, jnp.array([0, any_of(flat)], x.dtype))[0]
+    halvings = 2 * jnp.finfo(x.dtype).nmant  # From a width of 1 to one of ε².
+    edge = repeat(is_wide, halve, jnp.array([0, any_of(flat)], x.dtype), halvings)[0]
     value, slope = jax.jvp(along, (edge,), (jnp.ones_like(edge),))
     return all_of((jnp.abs(value) <= default_tolerance(x) * jnp.abs(slope)) | (value == 0))
 
@@ -132,4 +133,5 @@ def is_lowest_nearby(
         return jnp.where(last, following(j), j), jnp.where(last, 0, k + 1), changes, passes
 
     start: tuple[Array, ...] = following(-1), jnp.int32(0), jnp.zeros(count, x.dtype), hopeful
-    return repeat(lambda state: state[3] & (state[0] < doubtful.size), probe, start)[3]
+    moves = count * doubtful.size
+    return repeat(lambda state: state[3] & (state[0] < doubtful.size), probe, start, moves)[3]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlm.linalg.operators import Jacobian, Operator
-from jaxlm.support.control import rarely, repeat_up_to, usually_spared
+from jaxlm.support.control import rarely, unrolled, usually_spared
 from jaxlm.support.numerics import (
     all_of,
     any_of,
@@ -130,7 +130,7 @@ class RootJudge(Judge):
         no, nowhere = jnp.array(False), jnp.zeros(value.shape, bool)
         blank = _Test(nowhere, nowhere, nowhere, no, *map(jnp.zeros_like, (x, value, value)))
         first = _Examined(jnp.int32(0), blank, no)
-        turns, test, solved = repeat_up_to(2, is_open, examine, first)
+        turns, test, solved = unrolled(is_open, examine, first, limit=2)
         snaps = solved & (turns == 1)
         if self.system.matrix is None:
             doubtful = effort is not Effort.UNDER_WAY and (effort != Effort.UNDER_WAY) & ~solved

@@ -60,7 +60,6 @@ class _State(NamedTuple):
     side: Array
     fewest_wrong: Array
     idle: Array
-    steps: Array
     going: Array
 
 
@@ -97,8 +96,7 @@ def _with_unit_diagonal(H: Array, c: Array, lower: Array, upper: Array) -> tuple
             jnp.where(dropped, 0, jnp.where(added, jnp.sign(violation), old.side)),
             jnp.minimum(wrong, old.fewest_wrong),
             idle,
-            old.steps + 1,
-            going=(wrong > 0) & (old.steps < _MOST_STEPS) & ~lost,
+            going=(wrong > 0) & ~lost,
         )
 
     def purify(_: Array, ray: Array) -> Array:
@@ -107,9 +105,9 @@ def _with_unit_diagonal(H: Array, c: Array, lower: Array, upper: Array) -> tuple
         return new * (largest(ray) / largest(new))
 
     a, b = lax.fori_loop(0, _RELAXATIONS, relax, (jnp.zeros_like(c), c))
-    side, zero = jnp.where(equation, 1, jnp.sign(a)), jnp.int32(0)
-    start = _State(a, b, side, jnp.int32(a.size + 1), zero, zero, size < jnp.inf)
-    end = repeat(lambda state: state.going, step, start)
+    side = jnp.where(equation, 1, jnp.sign(a))
+    start = _State(a, b, side, jnp.int32(a.size + 1), jnp.int32(0), size < jnp.inf)
+    end = repeat(lambda state: state.going, step, start, _MOST_STEPS)
     settled = end.fewest_wrong == 0
     contradicted = settled & (largest(end.a) > eps ** (2 * _GROWTH_POWER) * size)
     a = rarely(contradicted, lambda ray: lax.fori_loop(0, 2, purify, ray), end.a)

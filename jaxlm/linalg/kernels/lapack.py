@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxlm.linalg.kernels.native.calls import call_kernel
 from jaxlm.linalg.kernels.native.library import kernels_in_use
 from jaxlm.support.compiling import own_settings
+from jaxlm.support.control import repeat
 from jaxlm.support.numerics import concatenate, diagonal_of, epsilon, norm
 from jaxlm.support.platforms import vmap_or_loop
 
@@ -28,6 +29,8 @@ _LARGEST_COMPILED_CHOLESKY = 128
 _MOST_COMPILED_QR_ENTRIES = 2**15
 # One matrix with more columns keeps a GPU busy, so a batch of them may take turns.
 _MOST_COLUMNS = 128
+# No shift, and then 4ε times each power of 100 that leaves it below 1 in float64.
+_MOST_CHOLESKY_TRIES = 9
 
 
 def _unbatched_on_cpu(
@@ -203,4 +206,4 @@ def forgiving_cholesky(matrix: Array, magnitude: Array) -> Array:
         return cholesky(matrix + jnp.diag(extra * magnitude)), jnp.maximum(100 * extra, 4 * eps)
 
     start = jnp.full_like(matrix, jnp.nan), jnp.zeros((), matrix.dtype)
-    return lax.while_loop(failed, retry, start)[0]
+    return repeat(failed, retry, start, _MOST_CHOLESKY_TRIES)[0]

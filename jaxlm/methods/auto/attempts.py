@@ -89,7 +89,7 @@ def work_through(
         first = earlier is None
         end = _attempted(plan, lambda: plan[0], instance, progress, first, progress.row, True)
     else:
-        end = usually_once(lambda progress: progress.row <= final, advance, progress)
+        end = usually_once(lambda progress: progress.row <= final, advance, progress, len(plan))
     if instance.unweighted and instance.judge.tol is not None:  # The default verdict does this.
         return instance.on_bounds(end.best), end.tally
     return end.best, end.tally

@@ -1,5 +1,6 @@
 """Following a curve from a trivial problem to the real one, through any turns it takes."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -119,7 +120,8 @@ class Homotopy:
 
         zero = jnp.int32(0)
         start = _Trial(point, track.level, track.length, zero, track.length, zero, jnp.array(False))
-        trial = repeat(lambda t: ~t.done & (t.length > eps**0.5), correct, start)
+        most = (_MOST_CORRECTIONS + 1) * math.ceil(math.log2(_LONGEST / eps**0.5))
+        trial = repeat(lambda t: ~t.done & (t.length > eps**0.5), correct, start, most)
         length = jnp.minimum(
             jnp.where(trial.evaluations <= _EASY_EVALUATIONS, 2, 1) * trial.length, _LONGEST
         )

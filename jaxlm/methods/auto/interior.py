@@ -155,7 +155,7 @@ class Interior:
         ceiling = _LEEWAY * merit(point, pairs)
         search = (jnp.full_like(gap, jnp.inf), point, pairs), longest, jnp.int32(0)
         (reached, new, new_pairs), _, evaluations = repeat(
-            lambda state: ~(state[0][0] < ceiling) & (state[2] < _MOST_HALVINGS), shorten, search
+            lambda state: ~(state[0][0] < ceiling), shorten, search, _MOST_HALVINGS
         )
         new, new_pairs = select(found := reached < ceiling, (new, new_pairs), (point, pairs))
         return Step(new, new_pairs, evaluations, stalled=closed | ~found, progress=reached)

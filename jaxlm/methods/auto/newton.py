@@ -9,6 +9,7 @@ F the shortest. That is Anderson's acceleration, with a memory of one. A convex 
 it: there it spares hardly a factorisation, and leaves the last point less exact.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -180,7 +181,8 @@ class Newton:
         # With a share of 0, any finite vector serves as the first mix.
         state = _Repeats(point, point.z, jnp.zeros_like(one), one, zero, zero, jnp.array(False))
         if first_length is None:
-            return repeat(lambda state: ~state.done, try_step, state)
+            cuts = math.ceil(math.log(jnp.finfo(one.dtype).max, _SHORTENING))  # Down to length 0.
+            return repeat(lambda state: ~state.done, try_step, state, most + cuts)
         # An accelerator makes a fixed number of trials, and so asks the host about none.
         state = state._replace(length=first_length)
         for _ in range(_FEWEST_STEPS):
