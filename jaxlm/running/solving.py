@@ -14,8 +14,9 @@ from jaxlm.running.reporting import reported
 from jaxlm.running.request import Request, footprint
 from jaxlm.solution import Solution
 from jaxlm.support.compiling import jitted
-from jaxlm.support.numerics import concatenate, largest, pad_to
-from jaxlm.support.pytree import cast, replace
+from jaxlm.support.numerics import concatenate, largest, pad_to, underflow
+from jaxlm.support.platforms import on_accelerator
+from jaxlm.support.pytree import cast, is_float, replace
 from jaxlm.systems.units import Units
 from jaxlm.verdict.base import JudgedPoint
 from jaxlm.verdict.infeasibility import search_region
@@ -35,7 +36,7 @@ class Outcome(NamedTuple):
 
 def solve_instance(request: Request, go_on: Array | bool) -> tuple[Outcome, Array]:
     """Solve, but stop after the first attempt unless `go_on`. Also says if going on may help."""
-    request = cast(request, request.dtype)
+    request = _as_computed(request)
     units = request.form.units()
     instance, valid = _set_up(request, units)
     tally = Tally.zero(request.blank_history(), _no_proof(request.problem))
@@ -64,13 +65,27 @@ def all_attempts(request: Request) -> Outcome:
 @jitted()
 def later_attempts(request: Request, outcome: Outcome) -> Outcome:
     """Go on from the outcome of `first_attempt`."""
-    request, solution = cast(request, request.dtype), outcome.solution
+    request, solution = _as_computed(request), outcome.solution
     instance, valid = _set_up(request, outcome.units)
     x = request.form.pack(Variables(solution.x, solution.s, solution.y), instance.units.unknowns)
     best = instance.judge.measured(x, instance.system.fn(x), instance.linearize(x), instance.units)
     tally = Tally.of(solution, _no_proof(request.problem))
     best, tally = request.method.resume(instance, best._replace(solved=jnp.array(False)), tally)
     return outcome._replace(solution=_concluded(request, instance, valid, best, tally, True))
+
+
+def _as_computed(request: Request) -> Request:
+    """In its precision, and without the subnormal entries in vectors that a CPU reads as zero.
+
+    On a GPU they would set the problem's scale, at the very edge of the range.
+    """
+
+    def flushed(leaf: Array) -> Array:
+        is_vector = is_float(leaf) and leaf.ndim == 1
+        return jnp.where(jnp.abs(leaf) < underflow(leaf), 0, leaf) if is_vector else leaf
+
+    request = cast(request, request.dtype)
+    return jax.tree.map(flushed, request) if on_accelerator() else request
 
 
 def _concluded(

@@ -21,6 +21,14 @@ def epsilon(array: Any) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+def underflow(array: Any) -> float:
+    """The least normal number. A CPU flushes anything smaller to zero, and a GPU keeps it.
+
+    A subnormal number has lost its digits, and its reciprocal overflows, so it counts as zero.
+    """
+    return float(jnp.finfo(jnp.result_type(array, 1.0)).tiny)
+
+
 def _reduced(reduce: Callable[..., Array], values: Array, neutral: float) -> Array:
     """A reduction of all entries. It is folded into two short ones if XLA then fuses it whole."""
     if not _LONGEST_FUSED < values.size <= _LONGEST_FUSED**2 or on_accelerator():
@@ -111,7 +119,7 @@ def safe_sqrt(values: Array) -> Array:
 
 def positive_or(values: Array, fallback: Array | float) -> Array:
     """The values where they can serve as a scale, and the fallback elsewhere."""
-    return jnp.where((values > 0) & (values < jnp.inf), values, fallback)
+    return jnp.where((values >= underflow(values)) & (values < jnp.inf), values, fallback)
 
 
 def inset(bound: Array) -> Array:

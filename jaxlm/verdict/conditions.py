@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.support.numerics import any_of, at_once, concatenate, epsilon, norm
+from jaxlm.support.numerics import any_of, at_once, concatenate, epsilon, norm, underflow
 from jaxlm.systems.cones import length
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
@@ -40,6 +40,7 @@ def rows_met(system: System, x: Array, value: Array, x_slack: Array, slack: Arra
     """Which conditions hold exactly for some x and G within these distances of the given ones."""
     x, value = system.report(x, value)
     box, k = system.box, system.box.size
+    x_slack, slack = (jnp.maximum(allowed, underflow(x)) for allowed in (x_slack, slack))
     if box.cones is not None:
         paired = _cones_met(box, x, value, x_slack, slack)
     else:
