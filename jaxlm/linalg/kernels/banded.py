@@ -1,6 +1,7 @@
 """LU factorisation of a sparse matrix as a block-tridiagonal one, with partial pivoting."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxlm.support.platforms import on_accelerator
 
 # Smaller blocks would spend their time in the overhead of the scan.
 _MIN_BLOCK = 8
-# On an accelerator blocks are widened to this, as far as that many entries of memory allow.
+# On an accelerator blocks are widened up to this, as far as that many entries of memory allow.
 _WIDE_BLOCK, _WIDENED_ENTRIES = 256, 2**27
 # The three input blocks and four factor blocks that are held for each block row.
 _BLOCKS_HELD = 7
@@ -28,7 +29,12 @@ class Band(NamedTuple):
 
     @property
     def entries_held(self) -> int:
-        return _BLOCKS_HELD * self.block * len(self.position)
+        return _BLOCKS_HELD * self.block**2 * self.block_rows
+
+    @property
+    def block_rows(self) -> int:
+        """Those of the matrix, and one of padding."""
+        return -(-len(self.position) // self.block) + 1
 
 
 @functools.lru_cache(maxsize=8)
@@ -45,11 +51,15 @@ def find_band(pattern: Pattern) -> Band:
 
 
 def _for_platform(band: Band) -> Band:
-    """An accelerator pays for each turn of a scan and hardly for its size, so it gets few."""
+    """An accelerator pays for each turn of a scan, and a batch also for the size of its blocks.
+
+    Blocks of √n share out the cost: a long band gets few turns, and a short one small blocks.
+    """
     if not on_accelerator():
         return band
-    affordable = _WIDENED_ENTRIES // (_BLOCKS_HELD * len(band.position))
-    return band._replace(block=max(band.block, min(_WIDE_BLOCK, affordable, len(band.position))))
+    size = len(band.position)
+    widened = min(math.isqrt(size), _WIDE_BLOCK, _WIDENED_ENTRIES // (_BLOCKS_HELD * size))
+    return band._replace(block=max(band.block, widened))
 
 
 def factor(matrix: Coordinates) -> Solve:
@@ -94,8 +104,7 @@ def factor(matrix: Coordinates) -> Solve:
 
 def _block_rows(matrix: Coordinates, band: Band) -> tuple[Array, Array]:
     """The first block row and the others, each [below, diagonal, above], padded by an identity."""
-    size, b = len(band.position), band.block
-    count = -(-size // b) + 1
+    size, b, count = len(band.position), band.block, band.block_rows
     padding = np.arange(size, count * b, dtype=np.int32)
     rows = np.concatenate([band.position[matrix.pattern.rows], padding])
     columns = np.concatenate([band.position[matrix.pattern.columns], padding])

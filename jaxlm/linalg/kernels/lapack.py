@@ -16,8 +16,8 @@ from jaxlm.linalg.kernels.native.calls import call_kernel
 from jaxlm.linalg.kernels.native.library import kernels_in_use
 from jaxlm.support.compiling import own_settings
 from jaxlm.support.control import repeat
-from jaxlm.support.numerics import concatenate, diagonal_of, epsilon, norm
-from jaxlm.support.platforms import vmap_or_loop
+from jaxlm.support.numerics import concatenate, diagonal_of, epsilon, positive_or, safe_norm
+from jaxlm.support.platforms import on_accelerator, vmap_or_loop
 
 # From this order on, JAX's loop over the pivots costs a tenth of a solve, so ours replaces it.
 _LONG_PIVOTS = 60
@@ -36,12 +36,16 @@ _MOST_CHOLESKY_TRIES = 9
 def _unbatched_on_cpu(
     fn: Callable[..., Any], twin: Callable[..., Any] | None = None
 ) -> Callable[..., Any]:
-    """Make `vmap` of `fn` a loop on the CPU, and elsewhere a batch of it or of its twin."""
+    """Make `vmap` of `fn` a loop on the CPU, and elsewhere a batch of it or of its twin.
+
+    A CPU that takes an accelerator's path loops over the twin.
+    """
     guarded = jax.custom_batching.custom_vmap(fn)
 
     @guarded.def_vmap
     def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        result = vmap_or_loop(guarded, twin or fn, batched)(*arrays)
+        in_loop = _unbatched_on_cpu(twin) if twin and on_accelerator() else guarded
+        result = vmap_or_loop(in_loop, twin or fn, batched)(*arrays)
         return result, jax.tree.map(lambda _: True, result)
 
     return guarded
@@ -50,11 +54,21 @@ def _unbatched_on_cpu(
 # LAPACK is column-major, so these take and return transposes: that costs XLA no copy.
 
 
-@_unbatched_on_cpu
-def lu(matrix: Array) -> tuple[Array, Array]:
-    """Factor matrix[:, order] = L U, packed in one array, where U has a unit diagonal."""
+def _lu(matrix: Array) -> tuple[Array, Array]:
     packed, _, order = lax.linalg.lu(matrix.T)
     return packed.T, order
+
+
+def _lu_of_square(matrix: Array) -> tuple[Array, Array]:
+    """jaxlib batches only square LUs. Rows that are added last change no earlier pivot."""
+    rows, columns = matrix.shape
+    filler = jnp.eye(columns - rows, columns, rows, matrix.dtype)
+    packed, order = _lu(jnp.vstack([matrix, filler]))
+    return packed[:rows], order
+
+
+# matrix[:, order] = L U, packed in one array, for a wide matrix. U has a unit diagonal.
+lu = _unbatched_on_cpu(_lu, _lu_of_square)
 
 
 @_unbatched_on_cpu
@@ -91,34 +105,36 @@ def cholesky(matrix: Array) -> Array:
     return _cholesky_in_jax(matrix)[0]
 
 
-def _householder_qr(matrix: Array) -> tuple[Array, Array]:
+def _lapack_qr(matrix: Array) -> tuple[Array, Array]:
     q, r = lax.linalg.qr(matrix, full_matrices=False)
     return q, r
 
 
 @own_settings()
-def gram_schmidt(matrix: Array) -> tuple[Array, Array]:
+def householder_qr(matrix: Array) -> tuple[Array, Array]:
     """QR in array operations. A GPU's own routine takes a batch one tall matrix at a time."""
-    if matrix.shape[1] > _MOST_COLUMNS:
-        return _householder_qr(matrix)
+    rows, size = matrix.shape
+    if size > _MOST_COLUMNS:
+        return _lapack_qr(matrix)
+    index = jnp.arange(rows)
 
-    def add_column(k: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
-        (rows, r), column = factors, matrix[:, k]
-        once = column - (first := rows @ column) @ rows
-        twice = once - (second := rows @ once) @ rows
-        # If the second pass still removes much, the column depends on the others (Kahan's rule).
-        length = jnp.where(2 * norm(twice) > norm(once), norm(twice), 0)
-        unit = jnp.where(length > 0, twice / length, 0)
-        return rows.at[k].set(unit), r.at[:, k].set((first + second).at[k].set(length))
+    def reflect(v: Array, columns: Array) -> Array:
+        return columns - 2 * (columns @ v)[:, None] * v
 
-    size = matrix.shape[1]
-    start = jnp.zeros_like(matrix.T), jnp.zeros((size, size), matrix.dtype)
-    rows, r = lax.fori_loop(0, size, add_column, start)
-    return rows.T, r
+    def eliminate(columns: Array, k: Array) -> tuple[Array, Array]:
+        below = jnp.where(index >= k, columns[k], 0)
+        v = jnp.where(index == k, below + jnp.copysign(safe_norm(below), below), below)
+        v /= positive_or(safe_norm(v), 1.0)
+        return reflect(v, columns), v
+
+    columns, normals = lax.scan(eliminate, matrix.T, jnp.arange(size))
+    eye = jnp.eye(size, rows, dtype=matrix.dtype)
+    q, _ = lax.scan(lambda q, v: (reflect(v, q), None), eye, normals, reverse=True)
+    return q.T, jnp.triu(columns.T[:size])
 
 
 # The thin QR factors of a matrix that is at least as tall as it is wide.
-qr = _unbatched_on_cpu(_householder_qr, gram_schmidt)
+qr = _unbatched_on_cpu(_lapack_qr, householder_qr)
 
 
 def has_compiled_qr(matrix: Array) -> bool:

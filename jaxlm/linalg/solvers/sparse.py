@@ -25,7 +25,7 @@ class Sparse(LinearSolver):
     """Form only the nonzeros of the Jacobian, and factor it in an order that keeps it sparse.
 
     The factors are LDLᵀ for a QP or a symmetric Jacobian, and LU otherwise. They are made on the
-    host, by qdldl or SuperLU. On an accelerator a band is factored instead, if it fits.
+    host, by qdldl or SuperLU. On an accelerator a band is factored instead, if that costs less.
 
     Args:
         pattern: Where the Jacobian of `fn` can be nonzero, as a `scipy.sparse`, BCOO or dense

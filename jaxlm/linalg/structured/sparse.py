@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlm.linalg import coordinates
@@ -12,6 +13,7 @@ from jaxlm.linalg.coordinates import Coordinates, Pattern
 from jaxlm.linalg.kernels import Quick, Solve, banded
 from jaxlm.linalg.kernels.host import calls as host
 from jaxlm.linalg.kernels.host.factors import Structure
+from jaxlm.linalg.kernels.host.ordering import find_ordering
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.linalg.products import Scales, scaled_sums
 from jaxlm.support.platforms import on_accelerator
@@ -21,16 +23,24 @@ from jaxlm.support.pytree import static
 LARGEST_BAND_ON_CPU = 256
 # The most that factors may take, unless the user says otherwise.
 MAX_BYTES = 2**31
+# A band on an accelerator may make this many multiplications for each of the host's, and so many
+# more in the time of the calls to the host. Both come from published rates, not from a timing.
+_ACCELERATOR_SPEEDUP, _HOST_CALL_WORK = 1000, 10**8
 
 
 def suits_band(pattern: Pattern, dtype: Any, max_bytes: int) -> bool:
-    """An accelerator keeps to the band if it can, because the host is far away."""
+    """Whether a band fits, and costs less than the host's factors."""
     rows, size = pattern.shape
-    if rows != size:
-        pattern = Pattern(pattern.rows + size, pattern.columns, (rows + size,) * 2)
+    if rows != size:  # Its steps factor [I Kᵀ; K −I].
+        ends = pattern.rows + size, pattern.columns
+        pattern = Pattern(np.concatenate(ends), np.concatenate(ends[::-1]), (rows + size,) * 2)
     if not on_accelerator() and pattern.shape[0] > LARGEST_BAND_ON_CPU:
         return False
-    return banded.find_band(pattern).entries_held * dtype.itemsize <= max_bytes
+    band = banded.find_band(pattern)
+    if band.entries_held * dtype.itemsize > max_bytes:
+        return False
+    excess = band.block_rows * band.block**3 - _HOST_CALL_WORK
+    return excess <= 0 or excess <= _ACCELERATOR_SPEEDUP * find_ordering(pattern).work
 
 
 class SparseMatrix(Operator):

@@ -164,8 +164,7 @@ class Factoriser:
         scale = similarity * right
         values = scale[self._rows] * signed * scale[self._columns]
         values[self._diagonal] += self._signs * shift
-        counts = self._ordering.counts.astype(float)
-        if _dot(counts, counts) > _SUPERNODAL_WORK * counts.sum():
+        if self._ordering.work > _SUPERNODAL_WORK * self._ordering.counts.sum():
             solve = self._superlu(values, 0.0).solve
         else:
             self._triangle.data = values[self._upper]

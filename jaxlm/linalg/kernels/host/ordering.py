@@ -31,6 +31,11 @@ class Ordering(NamedTuple):
     dense_rows: np.ndarray
     counts: np.ndarray
 
+    @property
+    def work(self) -> float:
+        """The multiplications in one factorisation."""
+        return float(np.sum(self.counts**2.0))
+
 
 @functools.lru_cache(maxsize=8)
 def find_ordering(pattern: Pattern) -> Ordering:
