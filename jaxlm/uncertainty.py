@@ -16,9 +16,6 @@ from jaxlm.support.compiling import jitted
 from jaxlm.support.numerics import epsilon, positive_or, safe_norm
 from jaxlm.support.pytree import cast, replace
 
-# Fits are taken this many at a time, which bounds the memory for their Jacobians.
-_CHUNK = 256
-
 
 def covariance(problem: LeastSquares, sol: Solution, *, absolute_sigma: bool = False) -> Array:
     """The covariance s²(JᵀJ)⁻¹ of a fit's n parameters, as SciPy's `curve_fit` gives it.
@@ -60,7 +57,7 @@ def covariance(problem: LeastSquares, sol: Solution, *, absolute_sigma: bool = F
     }
     if len(lengths) > 1 or not mapped[-1]:
         raise ValueError("problem and sol must hold the same instances, but differ in length")
-    return in_chunks(one, inputs, Batch(mapped, len(sol), _CHUNK))
+    return in_chunks(one, inputs, Batch(mapped, len(sol)))
 
 
 def _of_instance(absolute_sigma: bool, inputs: tuple[LeastSquares, Variables, Array]) -> Array:

@@ -22,7 +22,7 @@ from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.running.batch import Batch
 from jaxlm.running.request import Request, started_from, waits_for_host
-from jaxlm.running.schedule import run_many, run_one
+from jaxlm.running.schedule import chunked, run_many, run_one
 from jaxlm.running.solving import Outcome
 from jaxlm.solution import Solution
 from jaxlm.support.compiling import at_top_level, jitted
@@ -142,7 +142,9 @@ def _tangent(
     x = problem_with(data).pack(point, jnp.ones(system.size, request.dtype))
     x = jnp.where(solved, system.complete(x, system.box), 0)
     at_rest: tuple[Request, Array, Array] = lax.stop_gradient((request, x, solved))
-    units, kinks = sealed_call(_units_and_kinks, (*at_rest, lax.stop_gradient(units)))
+    units, kinks = sealed_call(
+        chunked(_units_and_kinks, chunk_size), (*at_rest, lax.stop_gradient(units))
+    )
     frozen = Linearised(*at_rest, units, kinks, transpose=False)
 
     def residual(z: Array, data: dict[int, Array]) -> Array:

@@ -14,13 +14,12 @@ from jaxlm.linalg.solvers.base import LinearSolver
 from jaxlm.linalg.solvers.default import Fastest
 from jaxlm.linalg.solvers.dense import Dense
 from jaxlm.linalg.structured.sparse import SparseMatrix
-from jaxlm.running.batch import Batch, Footprint, map_range
-from jaxlm.running.request import Request, footprint
-from jaxlm.running.schedule import vmappable
+from jaxlm.running.request import Request
+from jaxlm.running.schedule import chunked
 from jaxlm.support.compiling import jitted
 from jaxlm.support.control import rarely, repeat
 from jaxlm.support.numerics import all_of, epsilon, largest, norm, pad_to, positive_or
-from jaxlm.support.platforms import for_platform, on_accelerator
+from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import Node, replace, select, static
 from jaxlm.systems.system import System
 from jaxlm.systems.units import Units
@@ -135,28 +134,12 @@ class Linearised(Node):
 
 def solve_tangent(linearised: Linearised, rhs: Array, chunk_size: int | None) -> Array:
     """The solution of one instance's equations. Under `vmap` it is found a chunk at a time."""
-    return vmappable(_solve_one, _solve_many, chunk_size)((linearised, rhs))
-
-
-def _solve_one(inputs: tuple[Linearised, Array]) -> Array:
-    return for_platform(_solve, inputs)
-
-
-def _solve_many(inputs: tuple[Linearised, Array], batch: Batch) -> Array:
-    if batch.size == 0:
-        return jax.vmap(_solve, [batch.axes(inputs)])(inputs)
-    return for_platform(
-        lambda each: map_range(_solve, _footprint, batch, batch.size, each, 0), inputs
-    )
-
-
-def _footprint(inputs: tuple[Linearised, Array]) -> Footprint:
-    return footprint(inputs[0].request)
+    return chunked(_solve, chunk_size)((linearised.request, linearised, rhs))
 
 
 @jitted()
-def _solve(inputs: tuple[Linearised, Array]) -> Array:
-    linearised, rhs = inputs
+def _solve(inputs: tuple[Request, Linearised, Array]) -> Array:
+    _, linearised, rhs = inputs
     equations = linearised.equations()
     if (white := linearised.in_white_basis(equations)) is None:
         return _solve_with(linearised, equations, linearised.jacobian(equations), rhs)

@@ -1,7 +1,9 @@
 """Mapping a function over a batch, a chunk at a time."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlm.linalg.kernels.dense import largest_batched_order
+from jaxlm.running.memory import affordable
 from jaxlm.support import meshes
 from jaxlm.support.compiling import jitted
 from jaxlm.support.platforms import on_accelerator
 
-# Matrix entries in a chunk: what stays in a CPU's cache, and what suits an accelerator's memory.
-_CPU_CHUNK_ENTRIES, _ACCELERATOR_CHUNK_ENTRIES = 50_000, 2**26
-_CPU_MAX_CHUNK = 128
+# The matrix entries and the instances that stay in a CPU's cache.
+_CPU_CHUNK_ENTRIES, _CPU_MAX_CHUNK = 50_000, 128
 # Each chunk scales and examines shared matrices anew, and multiplies by them all at once.
 _LEAST_SHARING_CHUNK = 32
 # A fit holds several arrays of its Jacobian's size, and its instances differ more in their steps.
@@ -81,19 +83,18 @@ class Batch(NamedTuple):
         )
 
 
-def chunk_size_for(footprint: Callable[[Any], Footprint], batch: Batch, inputs: Any) -> int:
+def quickest_chunk(footprint: Callable[[Any], Footprint], batch: Batch, inputs: Any) -> int:
+    """How many instances should run side by side, if memory allows."""
     rows, columns, calls_lapack, takes_turns = footprint(batch.take(inputs, lambda leaf: leaf[0]))
     if takes_turns or (calls_lapack and not on_accelerator()):
         return 1
-    if batch.chunk_size is not None:
-        return batch.chunk_size
-    if on_accelerator():
-        return max(_ACCELERATOR_CHUNK_ENTRIES // (rows * columns), 1)
+    if batch.chunk_size is not None or on_accelerator():
+        return min(batch.chunk_size or batch.size, batch.size)
     if columns > largest_batched_order():
         return 1
     entries = rows * columns * (_FIT_WEIGHT if rows > 2 * columns else 1)
     least = _LEAST_SHARING_CHUNK if batch.shares_work else 1
-    return int(np.clip(_CPU_CHUNK_ENTRIES // entries, least, _CPU_MAX_CHUNK))
+    return min(int(np.clip(_CPU_CHUNK_ENTRIES // entries, least, _CPU_MAX_CHUNK)), batch.size)
 
 
 def in_chunk(fn: Callable[..., Any], axes: Sequence[Any], size: int) -> Callable[..., Any]:
@@ -112,24 +113,28 @@ def in_chunk(fn: Callable[..., Any], axes: Sequence[Any], size: int) -> Callable
 
 
 def in_chunks(fn: Callable[[Any], Any], inputs: Any, batch: Batch) -> Any:
-    """fn on every instance, in chunks of the size that the batch states."""
+    """fn on every instance, in chunks of the size that the batch states or that memory allows."""
     return map_range(fn, None, batch, batch.size, inputs, 0)
 
 
 @jitted(0, 1, 2, 3)
 def map_range(fn: Any, footprint: Any, batch: Batch, count: int, inputs: Any, offset: Array) -> Any:
     """fn on `count` instances from `offset` on."""
+
+    def chunk(start: Array | int, size: int) -> Any:
+        part = batch.take(inputs, lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size))
+        return in_chunk(fn, [batch.axes(inputs)], size)(part)
+
     size = min(
-        chunk_size_for(footprint, batch, inputs) if footprint else batch.chunk_size or count, count
+        quickest_chunk(footprint, batch, inputs) if footprint else batch.chunk_size or count, count
     )
-    run = in_chunk(fn, [batch.axes(inputs)], size)
-
-    def chunk(start: Array) -> Any:
-        return run(batch.take(inputs, lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size)))
-
+    if batch.chunk_size is None and (most := affordable(partial(chunk, 0), size)) < size:
+        size = math.ceil(count / math.ceil(count / most))  # Equal chunks overlap least.
     if size == batch.size:
-        return run(inputs)
-    chunks = lax.map(chunk, offset + jnp.asarray(starts(count, size), jnp.int32))
+        return in_chunk(fn, [batch.axes(inputs)], size)(inputs)
+    chunks = lax.map(
+        partial(chunk, size=size), offset + jnp.asarray(starts(count, size), jnp.int32)
+    )
     return jax.tree.map(lambda array: _without_overlap(array, count), chunks)
 
 

@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlm.linalg.coordinates import VALID_INDICES
-from jaxlm.running.batch import Batch, chunk_size_for, in_chunk, map_range
+from jaxlm.running.batch import Batch, Footprint, in_chunk, map_range, quickest_chunk
 from jaxlm.running.cores import on_all_cores
 from jaxlm.running.head_start import with_head_start
+from jaxlm.running.memory import affordable
 from jaxlm.running.request import Request, footprint, shares_matrices, waits_for_host
 from jaxlm.running.solving import (
     Outcome,
@@ -27,7 +28,7 @@ from jaxlm.running.solving import (
     solve_instance,
 )
 from jaxlm.support import meshes
-from jaxlm.support.compiling import at_top_level, jitted
+from jaxlm.support.compiling import Jitted, at_top_level, jitted
 from jaxlm.support.control import loop
 from jaxlm.support.numerics import sum_of
 from jaxlm.support.platforms import for_platform, on_accelerator
@@ -76,6 +77,24 @@ def vmappable(
     return jax.jit(mapped_one)
 
 
+@functools.cache
+def chunked(fn: Jitted, chunk_size: int | None) -> Callable[[Any], Any]:
+    """fn of a tuple that begins with a request. Its `vmap` goes a chunk at a time."""
+
+    def many(inputs: Any, batch: Batch) -> Any:
+        if batch.size == 0:
+            return jax.vmap(fn, [batch.axes(inputs)])(inputs)
+        return for_platform(
+            lambda each: map_range(fn, _first_footprint, batch, batch.size, each, 0), inputs
+        )
+
+    return vmappable(functools.partial(for_platform, fn), many, chunk_size)
+
+
+def _first_footprint(inputs: tuple[Any, ...]) -> Footprint:
+    return footprint(inputs[0])
+
+
 def _run_batch(batch: Batch, request: Request) -> Outcome:
     # Without weights the active set usually ends the solve, and no instance factors on its own.
     batch = batch._replace(shares_work=request.unweighted and shares_matrices(request, batch))
@@ -91,15 +110,17 @@ def _run_batch(batch: Batch, request: Request) -> Outcome:
 @jitted(0)
 def _from_one_queue(batch: Batch, request: Request) -> Outcome:
     """One copy of the solver serves both turns: pending instances rejoin the queue at its end."""
-    size = batch.size
-    width = min(chunk_size_for(footprint, batch, request), size)
+    size, width = batch.size, quickest_chunk(footprint, batch, request)
     if width in (1, size) or not request.method.has_fallbacks:
         return map_range(all_attempts, footprint, batch, size, request, 0)
     run = jax.jit(jax.vmap(solve_instance, [batch.axes(request), None]))
-    first_turn = -(-size // width) * width
 
     def chunk(picks: Array, go_on: Array) -> tuple[Outcome, Array]:
         return run(batch.take(request, lambda leaf: leaf.at[picks].get(**VALID_INDICES)), go_on)
+
+    if batch.chunk_size is None:
+        width = affordable(lambda k: chunk(jnp.zeros(k, jnp.int32), jnp.array(False)), width)
+    first_turn = -(-size // width) * width
 
     def serve(state: tuple[Any, ...]) -> tuple[Any, ...]:
         head, tail, queue, picks, outcome = state
@@ -136,22 +157,27 @@ def _in_groups(batch: Batch, request: Request, outcome: Outcome, pending: Array)
     count = jnp.sum(pending, dtype=jnp.int32)
     (queue,) = jnp.nonzero(pending, size=batch.size)
 
-    def improved_in_groups(size: int, first: Array, turns: Array, so_far: Outcome) -> Outcome:
-        run = in_chunk(later_attempts, [batch.axes(request), 0], size)
+    def finished(picks: Array) -> Outcome:
+        run = in_chunk(later_attempts, [batch.axes(request), 0], len(picks))
+        old = jax.tree.map(lambda array: array[picks], outcome)
+        return run(batch.take(request, lambda leaf: leaf[picks]), old)
 
+    def improved_in_groups(size: int, first: Array, turns: Array, so_far: Outcome) -> Outcome:
         # Reading from `outcome` and writing to `improved` lets XLA update in place.
         def improve(turn: Array, improved: Outcome) -> Outcome:
-            picks = queue[jnp.minimum(first + turn * size + jnp.arange(size), count - 1)]
-            old = jax.tree.map(lambda array: array[picks], outcome)
-            new = run(batch.take(request, lambda leaf: leaf[picks]), old)
-            return jax.tree.map(lambda array, rows: array.at[picks].set(rows), improved, new)
+            places = first + turn * size + jnp.arange(size, dtype=jnp.int32)
+            new = finished(picks := queue[jnp.minimum(places, count - 1)])
+            # The copies that pad a group are dropped. On a GPU they can differ, and writes race.
+            targets = jnp.where(places < count, picks, batch.size)
+            return jax.tree.map(lambda a, rows: a.at[targets].set(rows, mode="drop"), improved, new)
 
         return lax.fori_loop(jnp.int32(0), turns, improve, so_far)
 
-    done, so_far = jnp.int32(0), outcome
-    chunk = min(chunk_size_for(footprint, batch, request), batch.size) if on_accelerator() else 1
-    if chunk >= _LEAST_GROUP:
+    done, so_far, size = jnp.int32(0), outcome, 1
+    if on_accelerator() and (chunk := quickest_chunk(footprint, batch, request)) >= _LEAST_GROUP:
         size = max(chunk // _GROUPS_IN_A_CHUNK, _LEAST_GROUP)
+        size = affordable(lambda size: finished(queue[:size]), size)
+    if size >= _LEAST_GROUP:
         groups = (count + size - _LEAST_GROUP) // size
         done, so_far = groups * size, improved_in_groups(size, done, groups, outcome)
     return improved_in_groups(1, done, count - done, so_far)

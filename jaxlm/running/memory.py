@@ -1,0 +1,50 @@
+"""How many instances fit in a device's memory side by side."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
+
+from jaxlm.support.platforms import on_accelerator
+
+# A chunk gets this fraction of the device. The rest is for the data and the caller's model.
+_FRACTION = 1 / 4
+# A CPU states no limit. This gives each of its threads 1 GiB.
+_UNSTATED_BYTES = 2**32
+
+
+def chunk_bytes() -> int:
+    stated = jax.local_devices()[0].memory_stats() if on_accelerator() else None
+    return int(_FRACTION * (stated or {}).get("bytes_limit", _UNSTATED_BYTES))
+
+
+def affordable(run: Callable[[int], Any], size: int) -> int:
+    """`size`, or fewer if run(size), which is only traced, would need too much memory.
+
+    Where it fits, JAX's caches keep the trace for the real call.
+    """
+    needed = _peak_bytes(jax.make_jaxpr(lambda: run(size))().jaxpr) if size > 1 else 0
+    return size if needed <= chunk_bytes() else max(size * chunk_bytes() // needed, 1)
+
+
+def _peak_bytes(jaxpr: Jaxpr) -> int:
+    """The most bytes of intermediate arrays alive at once, if XLA were to fuse nothing."""
+    last_use = {v: i for i, eqn in enumerate(jaxpr.eqns) for v in eqn.invars if isinstance(v, Var)}
+    last_use |= {v: len(jaxpr.eqns) for v in jaxpr.outvars if isinstance(v, Var)}
+    freed, alive, peak = [0] * (len(jaxpr.eqns) + 1), 0, 0
+    for i, eqn in enumerate(jaxpr.eqns):
+        for result in eqn.outvars:
+            size = result.aval.size * result.aval.dtype.itemsize  # type: ignore[attr-defined]
+            alive += size
+            freed[last_use.get(result, i)] += size
+        peak = max(peak, alive + max(map(_peak_bytes, _bodies(eqn)), default=0))
+        alive -= freed[i]
+    return peak
+
+
+def _bodies(eqn: Any) -> list[Jaxpr]:
+    """The programs that an operation calls. jaxlm's own calls hold theirs as a function."""
+    if eqn.primitive.name in ("jaxlm_sealed_call", "jaxlm_in_turns"):
+        return [jax.make_jaxpr(eqn.params["fn"])(*(v.aval for v in eqn.invars)).jaxpr]
+    return list(jaxprs_in_params(eqn.params))
