@@ -32,10 +32,12 @@ def cone_weights(w: Any, sizes: tuple[int, ...]) -> Any:
     if array.shape[-1:] in ((), (1,)) and array.shape != (heads.size, 1):
         vector = (np if isinstance(vector, np.ndarray) else jnp).where(heads, vector, 0)
     starts, slack = np.flatnonzero(heads), 1 + 4 * np.finfo(inputs.precision(vector)).eps
+    tails, cone_of = starts[:, None] + np.arange(1, max(sizes)), np.cumsum(heads) - 1
+    used = tails < (starts + sizes)[:, None]
 
-    def inside(w: np.ndarray) -> np.ndarray:
-        radii = np.sqrt(np.add.reduceat(np.where(heads, 0, w) ** 2.0, starts))
-        return np.repeat((radii <= slack * w[starts]) & (w[starts] < np.inf), sizes)
+    def inside(w: Any) -> Any:
+        radii = ((w[..., tails * used] * used) ** 2.0).sum(-1) ** 0.5
+        return ((radii <= slack * w[..., starts]) & (w[..., starts] < np.inf))[..., cone_of]
 
     inputs.require("w", vector, 1, inside, "finite and inside the cones, with w₀ ≥ ‖(w₁, w₂, …)‖")
     return vector

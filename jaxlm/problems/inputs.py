@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
-from jaxlm.support.arrays import as_array
+from jaxlm.support.arrays import as_array, inspecting
 from jaxlm.support.pytree import is_float, is_traced
 
 # Larger NumPy arrays stay on the host, from where `solve_batch` feeds them in slabs.
@@ -61,15 +61,21 @@ def require(name: str, array: Any, rank: int, holds: Callable[[Any], Any], expec
     """Raise if a concrete array breaks a rule in every instance. The others get a status."""
     if isinstance(array, jax.core.Tracer) or array.size == 0:
         return
-    array = np.asarray(array)
-    instances = array.reshape(-1, *array.shape[max(array.ndim - rank, 0) :])
-    if not holds(instances[0]).all() and not any(holds(other).all() for other in instances):
-        culprit = np.extract(~holds(instances[0]), instances[0])[0]
-        raise ValueError(f"{name} must be {expected}, but contains {culprit}")
+    axes = tuple(range(max(array.ndim - rank, 0), array.ndim))
+    first = (0,) * (array.ndim - len(axes))
+    with inspecting(array) as (array,):
+        if isinstance(array, np.ndarray) and holds(array[first]).all():  # That spares a pass.
+            return
+        if holds(array).all(axes).any():
+            return
+    instance = np.asarray(array)[first]
+    culprit = np.extract(~holds(instance), instance)[0]
+    raise ValueError(f"{name} must be {expected}, but contains {culprit}")
 
 
 def require_finite(name: str, array: Any, rank: int) -> None:
-    require(name, array, rank, np.isfinite, "finite (no NaN or infinity)")
+    rule = "finite (no NaN or infinity)"
+    require(name, array, rank, lambda a: (a > -np.inf) & (a < np.inf), rule)
 
 
 def require_weights(name: str, array: Any, rank: int = 1) -> None:
@@ -83,11 +89,13 @@ def require_bounds(lower: Any, upper: Any, rank: int = 1, prefix: str = "") -> N
     if is_traced((lower, upper)):
         return
     try:
-        width = np.asarray(upper, float) - np.asarray(lower, float)
+        np.broadcast_shapes(lower.shape, upper.shape)
     except ValueError:
         shapes = f"{lower.shape} and {upper.shape}"
         raise ValueError(f"{low} and {high} must have matching shapes, but have {shapes}") from None
     rule = f"non-negative: the bounds need {low} <= {high}"
+    with inspecting(lower, upper) as (lower, upper):
+        width = upper.astype(float) - lower.astype(float)
     require(f"{high} - {low}", width, rank, lambda gap: gap >= 0, rule)
 
 

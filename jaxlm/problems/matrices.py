@@ -12,7 +12,7 @@ from jaxlm.linalg.reading import as_matrix
 from jaxlm.problems import inputs
 from jaxlm.problems.base import Prepared, Problem, Variables, start_vectors
 from jaxlm.problems.cones import cone_weights
-from jaxlm.support.arrays import as_array
+from jaxlm.support.arrays import as_array, inspecting
 from jaxlm.support.pytree import is_traced, replace
 
 
@@ -51,7 +51,8 @@ class MatrixProblem(Problem):
         w = getattr(self, "w", None)
         if w is None or is_traced(w) or not getattr(w, "is_fully_addressable", True):
             return self.usually_unweighted
-        return not np.asarray(w).any(axis=-1).all()
+        with inspecting(w) as (w,):
+            return not w.any(axis=-1).all()
 
     def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]:
         if pattern is not None:

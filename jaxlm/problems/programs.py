@@ -13,6 +13,7 @@ from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, as_dense
 from jaxlm.linalg.kernels import dense
 from jaxlm.linalg.products import Scales, scaled_sums, times
 from jaxlm.linalg.structured.saddle import SaddleBlocks
+from jaxlm.support.arrays import inspecting
 from jaxlm.support.control import rarely
 from jaxlm.support.numerics import (
     at_once,
@@ -159,10 +160,10 @@ def warn_if_triangular(name: str, matrix: Any) -> None:
         )
         above, below = (side.any() for side in sides)
     else:
-        entries = np.asarray(matrix)
-        if entries[..., 0, 1:].any() and entries[..., 1:, 0].any():  # The usual case, at a glance.
-            return
-        used = entries.any(axis=tuple(range(entries.ndim - 2)))
+        with inspecting(matrix) as (entries,):
+            if entries[..., 0, 1:].any() and entries[..., 1:, 0].any():  # The usual case.
+                return
+            used = np.asarray(entries.any(axis=tuple(range(entries.ndim - 2))))
         above, below = np.triu(used, 1).any(), np.tril(used, -1).any()
     if above != below:
         warnings.warn(

@@ -1,5 +1,7 @@
 """Reading an array as people have it: lists, integers, NumPy, pandas or SciPy."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,6 +10,8 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
+from jaxlm.support.compiling import own_settings
+from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import is_float
 
 
@@ -29,6 +33,19 @@ def as_array(name: str, value: Any, real: bool = True) -> Any:
         raise TypeError(f"{name} must hold real numbers, but has dtype {value.dtype}")
     # FITS and netCDF files are big-endian, and JAX reads only the machine's own byte order.
     return value if value.dtype.isnative else value.astype(value.dtype.newbyteorder("="))
+
+
+@contextlib.contextmanager
+def inspecting(*arrays: Any) -> Iterator[list[Any]]:
+    """Concrete arrays, to be looked at where they are, even under `jit`.
+
+    On a CPU they are NumPy's views, which compile nothing. A GPU's are not copied to the host.
+    """
+    if not (on_accelerator() and any(isinstance(array, jax.Array) for array in arrays)):
+        yield list(map(np.asarray, arrays))
+        return
+    with jax.core.eval_context(), own_settings():
+        yield list(map(jnp.asarray, arrays))
 
 
 def _converted(name: str, value: Any, dtype: Any = None) -> Any:

@@ -127,7 +127,8 @@ class Traced:
             return pull_back(value)
 
         try:
-            closed = jax.make_jaxpr(derivative)(*types)
+            with jax.default_matmul_precision("highest"):  # JAX keeps a rule's first trace.
+                closed = jax.make_jaxpr(derivative)(*types)
         except Exception:  # Not differentiable in some input. JAX has no one class for that.
             return object(), set()
         return closed_fingerprint(closed), set(primitives(closed.jaxpr))
