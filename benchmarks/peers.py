@@ -1,4 +1,4 @@
-"""optimistix's Newton method on batches of wLCPs. Each solver takes one and returns (x, s, y).
+"""optimistix's Newton method on complementarity problems. For a wLCP it returns (x, s, y).
 
 It gets the best residual we know for it, Fischer–Burmeister at τ = 0 and power 1, and stops as soon
 as that is within jaxlm's default tolerance.
@@ -63,6 +63,16 @@ def newton(p):
 
     z = _root(residual, jnp.ones_like(p.w, shape=2 * n), jnp.zeros_like(p.a[n:]))
     return jnp.split(z, [n, 2 * n])
+
+
+def newton_on_ncp(fn, start):
+    """On 0 ≤ x ⊥ fn(x) ≥ 0. Here τ = 2, whose squared residual is smooth where w = 0."""
+
+    def residual(x, _):
+        value = fn(x)
+        return x + value - jnp.sqrt(x**2 + value**2 + jnp.finfo(x.dtype).tiny ** 0.5)
+
+    return _root(residual, start, start[:0])
 
 
 def newton_without_s(p):

@@ -118,6 +118,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     # Nearly all the time goes on compiling small problems, and none of it is measured.
     jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     warnings.simplefilter("ignore", RuntimeWarning)
 
     print("Solved (false claims of success), as published / in random units / in float32\n")

@@ -88,6 +88,19 @@ def market_violation(p, sol):
     return worst(shares.sum(axis=-2) - p.supply, times(shares, prices) - p.budgets, choice)
 
 
+def friction_violation(W, q, mu, r):
+    """Coulomb's law."""
+    r = np.asarray(r, float)
+    u, r = (W @ r + q).reshape(len(mu), -1), r.reshape(len(mu), -1)
+    speed, friction = (np.linalg.norm(v[:, 1:], axis=1) for v in (u, r))
+    against = r[:, 1:] * speed[:, None] + (mu * r[:, 0])[:, None] * u[:, 1:]
+    return max(
+        np.abs(np.minimum(r[:, 0], u[:, 0])).max(),
+        (friction - mu * r[:, 0]).max(),
+        np.abs(against).max(),
+    )
+
+
 def wlcp_batch(count, n, seed=0, generator=testproblems.random_wlcp, **options):
     keys = jax.random.split(jax.random.key(seed), count)
     return jax.jit(jax.vmap(lambda key: generator(key, n, **options)))(keys)
@@ -171,6 +184,12 @@ def _samples():
             (np.array([[1.0, 0.5], [0.6, 0.9]]), np.array([0.8, 1.6]), np.array([1.0, 1.2])),
             None,
             market_violation,
+        ),
+        "FrictionContact": Sample(
+            jaxlm.FrictionContact,
+            (M, q, np.array([0.4])),
+            None,
+            lambda p, sol: friction_violation(p.W, p.q, p.mu, sol.x),
         ),
         "NCP": Sample(
             lambda M, q, w: jaxlm.NCP(tilt, (M, q), jnp.where(FIRST, w, 0)),
