@@ -10,7 +10,7 @@ on:
 jobs:
   all:
     runs-on: ubuntu-latest
-    timeout-minutes: 90
+    timeout-minutes: 240
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
@@ -20,4 +20,4 @@ jobs:
             3.11
       - run: .ci/run
       - if: github.event_name == 'schedule'
-        run: make test-weekly
+        run: make test-all
