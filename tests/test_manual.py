@@ -78,6 +78,8 @@ HELPERS = [
     "robustness",
     "size",
     "launches",
+    "gpu",
+    "gpu_jobs",
 ]
 
 
@@ -92,7 +94,6 @@ def test_the_papers_tables(path, tmp_path):
     prints_tables(path, tmp_path)
 
 
-@pytest.mark.weekly
 @files("benchmarks/*.py", skip=HELPERS)
 def test_benchmarks(path, tmp_path):
     prints_tables(path, tmp_path)
@@ -102,5 +103,6 @@ def test_benchmarks(path, tmp_path):
 def test_notebooks(path, tmp_path):
     cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
     assert not any(cell["outputs"] for cell in cells)
-    printed = python("-c", "\n".join("".join(cell["source"]) for cell in cells), cwd=tmp_path)
+    code = "\n".join("".join(cell["source"]) for cell in cells)
+    printed = python("-c", code, cwd=tmp_path, JAXLM_SOURCE=str(ROOT))
     assert printed and not re.search(FAILURE, printed), printed

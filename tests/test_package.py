@@ -105,6 +105,7 @@ for extra, call in [
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_installs_from_a_wheel_and_from_git_with_and_without_a_compiler(tmp_path):
     def run(*command, compiler="c++"):
         plain = {name: value for name, value in os.environ.items() if "JAXLM" not in name}

@@ -16,9 +16,7 @@ STORED = {name: pickle.loads((HERE / f"{name}.pickle").read_bytes()) for name in
 PROBLEMS = [(release, name) for release in RELEASES for name in STORED[release]["problems"]]
 
 
-@pytest.mark.parametrize(
-    ("release", "name"), slow_except(PROBLEMS, ("0.1.0", "Equations"), ("0.2.0", "sparse QP"))
-)
+@pytest.mark.parametrize(("release", "name"), slow_except(PROBLEMS, ("0.1.0", "Equations")))
 def test_problems_give_their_stored_answers(release, name):
     (problem, start), answer = STORED[release]["problems"][name], STORED[release]["answers"][name]
     sol = jaxlm.solve(problem, start).raise_for_status()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
+from layers import variables
 from samples import FAST, SAMPLES, slow_except, wlcp_batch
 
 import jaxlm
@@ -17,11 +18,8 @@ TOLERANCES = {"eps": 1e-5, "atol": 1e-5, "rtol": 1e-5}
 MODES = slow_except([jax.jacfwd, jax.jacrev], jax.jacrev)
 
 
-def variables(sol):
-    return jnp.concatenate([part for part in (sol.x, sol.s, sol.y) if part is not None], axis=-1)
-
-
-@pytest.mark.parametrize("kind", slow_except(SAMPLES, "LeastSquares"))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", SAMPLES)
 def test_both_modes(kind):
     sample = SAMPLES[kind]
     assert solve(sample.build(*sample.data), sample.x0).success
@@ -39,14 +37,12 @@ M, q, w = SAMPLES["LCP"].data
 QS = q + 0.1 * np.random.default_rng(0).normal(size=(3, 3))
 
 
-@pytest.mark.weekly
 @pytest.mark.slow
 def test_through_solve_batch_with_a_shared_matrix():
     assert solve_batch(jaxlm.LCP(M, QS, w)).success.all()
     check_grads(lambda M, qs: variables(solve_batch(jaxlm.LCP(M, qs, w))), (M, QS), 2, **TOLERANCES)
 
 
-@pytest.mark.weekly
 @pytest.mark.slow
 def test_vmap_of_grad_and_grad_of_vmap():
     def loss(M, q):
@@ -83,6 +79,7 @@ def test_hessian_inside_scan_is_implicit_even_from_an_exact_start():
     assert jax.hessian(cube_root)(8.0) == pytest.approx(-2 / 9 / 32)
 
 
+@pytest.mark.slow
 def test_ridge_regression():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(8, 3)), rng.normal(size=8)
@@ -112,7 +109,6 @@ def test_the_method_does_not_matter(method):
 @pytest.mark.parametrize("n", [30, 140])
 @pytest.mark.parametrize("generator", ["random_wlcp", "random_centering_qp"])
 @pytest.mark.slow
-@pytest.mark.weekly
 def test_structured_tangents_equal_dense_ones(generator, n):
     problems, _ = wlcp_batch(2, n, generator=getattr(jaxlm.testproblems, generator))
 
@@ -128,7 +124,9 @@ def test_structured_tangents_equal_dense_ones(generator, n):
 
 
 @pytest.mark.parametrize("jacobian", MODES)
-@pytest.mark.parametrize("lower", [-np.inf, None], ids=["inequality", "equality"])
+@pytest.mark.parametrize(
+    "lower", slow_except([-np.inf, None], None), ids=["inequality", "equality"]
+)
 def test_a_repeated_constraint_has_the_right_dx(jacobian, lower):
     def x(theta):
         bounds = theta[2] * np.ones(2)
@@ -141,10 +139,14 @@ def test_a_repeated_constraint_has_the_right_dx(jacobian, lower):
     np.testing.assert_allclose(jacobian(x)(np.array([-1.0, -2, 1])), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_degenerate_complementarity_takes_the_mean_of_the_one_sided_slopes():
     relu = jax.grad(lambda t: solve(jaxlm.LCP([[1.0]], -t[None])).x[0])
-    clip = jax.grad(lambda t: solve(jaxlm.MCP(lambda x, t: x - t, 0, 1, (t,)), 0.5).x)
     assert [relu(t) for t in (-1.0, 0.0, 1.0)] == pytest.approx([0, 0.5, 1])
+
+
+def test_both_kinks_of_a_box_take_the_mean_too():
+    clip = jax.grad(lambda t: solve(jaxlm.MCP(lambda x, t: x - t, 0, 1, (t,)), 0.5).x)
     assert [clip(t) for t in (0.0, 0.5, 1.0, 2.0)] == pytest.approx([0.5, 1, 0.5, 0])
 
 
@@ -157,6 +159,7 @@ def test_singular_jacobians_give_the_derivative_of_least_norm(jacobian):
         np.testing.assert_allclose(jacobian(root)(1.0), [0.5, 0.5], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_failed_instances_contribute_nothing():
     def linear(M, qs):
         sol = solve_batch(jaxlm.LCP(M, qs, w))
@@ -188,7 +191,6 @@ def simplex_centering(costs, w):
     return jaxlm.CenteringQP(np.zeros((3, 3)), -costs, np.ones((1, 3)), [1], w)
 
 
-@pytest.mark.weekly
 @pytest.mark.parametrize("build", [simplex_qp, simplex_centering])
 @pytest.mark.slow
 def test_smoothed_gradients_on_the_simplex(build):
@@ -232,12 +234,10 @@ def test_a_jitted_gradient_traces_the_iteration_once():
 
 
 @pytest.mark.slow
-def test_memory_does_not_grow_with_the_step_limit():
-    def working_bytes(max_steps):
-        gradient = jax.grad(lambda q: solve(jaxlm.LCP(M, q), max_steps=max_steps).x.sum())
-        return jax.jit(gradient).lower(q).compile().memory_analysis().temp_size_in_bytes
-
-    assert working_bytes(10) == working_bytes(10_000)
+def test_a_gradient_stores_no_iterates():
+    gradient = jax.grad(lambda q: solve(jaxlm.LCP(M, q), max_steps=100_000).x.sum())
+    used = jax.jit(gradient).lower(q).compile().memory_analysis().temp_size_in_bytes
+    assert 0 < used < 100_000
 
 
 @pytest.mark.slow

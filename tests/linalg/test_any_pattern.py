@@ -56,6 +56,7 @@ def test_the_size_of_a_factor_is_known_beforehand(seed):
     np.testing.assert_array_equal(ordering.counts, np.count_nonzero(factor, axis=0))
 
 
+@pytest.mark.slow
 def test_a_dense_row_and_column_fill_nothing():
     n = 30_000
     M = scipy.sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tolil()
@@ -101,12 +102,20 @@ def _budget_fit(M, q):
     return jaxlm.LeastSquares(misfit, (jnp.tile(q, 4),)), np.zeros(4 * N)
 
 
+def test_the_gradient_through_the_hosts_factors():
+    M, q = monotone(N, False), np.random.default_rng(0).normal(size=N)
+    x, pull_back = jax.vjp(lambda q: jaxlm.solve(jaxlm.LCP(M, q, 0.1), method=FAST).x, q)
+    s = M @ np.asarray(x) + q
+    np.testing.assert_allclose(x * s, 0.1, atol=1e-8)
+    expected = -np.linalg.solve(M.toarray().T + np.diag(s / x), np.ones(N))
+    np.testing.assert_allclose(pull_back(np.ones(N))[0], expected, atol=1e-6)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("build", "symmetric"),
-    slow_except([(_lcp, False), (_lcp, True), (_qp, True), (_budget_fit, True)], (_lcp, False)),
+    ("build", "symmetric"), [(_lcp, False), (_lcp, True), (_qp, True), (_budget_fit, True)]
 )
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.weekly
 def test_derivatives_agree_with_dense_in_both_modes(build, symmetric):
     M, (q, dq) = (
         BCOO.from_scipy_sparse(monotone(N, symmetric)),
@@ -119,6 +128,7 @@ def test_derivatives_agree_with_dense_in_both_modes(build, symmetric):
 
     by_scale, by_q = jax.grad(loss, (0, 1))(1.0, q, jaxlm.Dense())
     found = jax.grad(loss, (0, 1))(1.0, q, jaxlm.Sparse())
+    assert by_q.any()  # Two failures would agree on zero.
     np.testing.assert_allclose(np.append(*found), np.append(by_scale, by_q), atol=1e-6)
     forward = jax.jvp(lambda s, q: loss(s, q, jaxlm.Sparse()), (1.0, q), (1.0, dq))[1]
     assert forward == pytest.approx(float(by_scale + by_q @ dq), abs=1e-6)

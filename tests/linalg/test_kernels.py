@@ -12,7 +12,7 @@ import pytest
 import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import FAST, times, wlcp_batch, wlcp_violation
+from samples import FAST, slow_except, times, wlcp_batch, wlcp_violation
 
 import jaxlm
 from jaxlm.linalg.kernels import dense, lapack
@@ -23,9 +23,16 @@ from jaxlm.linalg.structured.slack import SlackBlocks
 from jaxlm.support.compiling import own_settings
 from jaxlm.systems.dual import Dual
 
-pytestmark = pytest.mark.skipif(not jaxlm.kernels_in_use(), reason="the kernels are not in use")
+pytestmark = [
+    pytest.mark.cpu,
+    pytest.mark.skipif(not jaxlm.kernels_in_use(), reason="the kernels are not in use"),
+]
 
-PRECISIONS = pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-10), (np.float32, 2e-3)])
+DOUBLE, SINGLE = (np.float64, 1e-10), (np.float32, 2e-3)
+PRECISIONS = pytest.mark.parametrize(("dtype", "tol"), [DOUBLE, SINGLE])
+ONE_PRECISION_QUICKLY = pytest.mark.parametrize(
+    ("dtype", "tol"), slow_except([DOUBLE, SINGLE], DOUBLE)
+)
 
 
 def at_every_width(fn, *arrays):
@@ -54,7 +61,10 @@ def needing_pivots(rng, count, order):
 
 
 @PRECISIONS
-@pytest.mark.parametrize(("count", "order"), [(1, 1), (3, 7), (17, 8), (5, 17), (67, 33), (2, 131)])
+@pytest.mark.parametrize(
+    ("count", "order"),
+    slow_except([(1, 1), (3, 7), (17, 8), (5, 17), (67, 33), (2, 131)], (17, 8), (67, 33)),
+)
 def test_inverse(count, order, dtype, tol):
     matrices = needing_pivots(np.random.default_rng(order), count, order).astype(dtype)
     for inverse in at_every_width(invert, matrices):
@@ -83,7 +93,7 @@ square = batched(lambda a, b, quick: both_ways(dense.general(a, quick), b), (0, 
 
 
 @PRECISIONS
-@pytest.mark.parametrize("order", [1, 7, 33, 101, 259])
+@pytest.mark.parametrize("order", slow_except([1, 7, 33, 101, 259], 7, 259))
 def test_square_solves(order, dtype, tol):
     rng = np.random.default_rng(order)
     matrices, rhs = needing_pivots(rng, 5, order), rng.normal(size=(5, order))
@@ -100,7 +110,9 @@ damped = batched(lambda a, shifts, b, quick: dense.damped(a, shifts, quick)(b), 
 
 
 @PRECISIONS
-@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (2, 5), (61, 4), (40, 19)])
+@pytest.mark.parametrize(
+    ("rows", "columns"), slow_except([(1, 1), (2, 5), (61, 4), (40, 19)], (61, 4))
+)
 def test_damped_solves(rows, columns, dtype, tol):
     rng = np.random.default_rng(rows)
     matrices, rhs = rng.normal(size=(4, rows, columns)), rng.normal(size=(4, rows))
@@ -118,7 +130,7 @@ def test_damped_solves(rows, columns, dtype, tol):
 
 
 @PRECISIONS
-@pytest.mark.parametrize("rows", [0, 3, 37])
+@pytest.mark.parametrize("rows", slow_except([0, 3, 37], 37))
 def test_qr_of_columns_whose_squares_are_out_of_range(rows, dtype, tol):
     rng, sizes = np.random.default_rng(rows), np.float64(np.finfo(dtype).max) ** [0.7, 0, -0.7]
     matrices, diagonals = rng.normal(size=(2, rows, 3)), np.array([[1, 1, 1], [1, 0, 1e-3]])
@@ -132,7 +144,8 @@ def test_qr_of_columns_whose_squares_are_out_of_range(rows, dtype, tol):
 
 @PRECISIONS
 @pytest.mark.parametrize(
-    ("n", "m", "shared"), [(1, 0, False), (5, 3, False), (19, 34, False), (19, 34, True)]
+    ("n", "m", "shared"),
+    slow_except([(1, 0, False), (5, 3, False), (19, 34, False), (19, 34, True)], (19, 34, True)),
 )
 def test_passes_over_blocks(n, m, shared, dtype, tol):
     rng, size, count = np.random.default_rng(n), n + 2 * m, 37
@@ -158,7 +171,7 @@ def test_passes_over_blocks(n, m, shared, dtype, tol):
 
 
 @PRECISIONS
-@pytest.mark.parametrize("order", [1, 21, 101])
+@pytest.mark.parametrize("order", slow_except([1, 21, 101], 21))
 def test_cholesky(order, dtype, tol):
     roots = needing_pivots(np.random.default_rng(order), 5, order)
     matrices = roots @ roots.mT
@@ -170,7 +183,9 @@ def test_cholesky(order, dtype, tol):
 
 
 @PRECISIONS
-@pytest.mark.parametrize(("rows", "depth", "columns"), [(1, 1, 1), (4, 60, 4), (7, 5, 63)])
+@pytest.mark.parametrize(
+    ("rows", "depth", "columns"), slow_except([(1, 1, 1), (4, 60, 4), (7, 5, 63)], (7, 5, 63))
+)
 def test_products(rows, depth, columns, dtype, tol):
     rng = np.random.default_rng(rows)
     left, right = (rng.normal(size=s).astype(dtype) for s in ((3, rows, depth), (depth, columns)))
@@ -188,8 +203,8 @@ def test_products(rows, depth, columns, dtype, tol):
         np.testing.assert_allclose(found, right.T @ right, atol=tol)
 
 
-@PRECISIONS
-@pytest.mark.parametrize(("n", "m"), [(3, 0), (21, 14), (170, 89)])
+@ONE_PRECISION_QUICKLY
+@pytest.mark.parametrize(("n", "m"), slow_except([(3, 0), (21, 14), (170, 89)], (21, 14)))
 def test_a_step_on_a_wlcp(n, m, dtype, tol):
     rng = np.random.default_rng(n)
     P, R = np.split(needing_pivots(rng, 1, n + m)[0], [n], axis=1)
@@ -214,8 +229,8 @@ def test_a_step_on_a_wlcp(n, m, dtype, tol):
             assert np.isnan(steps[:, 2]).any(axis=1).all()
 
 
-@PRECISIONS
-@pytest.mark.parametrize(("n", "m"), [(3, 0), (1, 1), (9, 4), (19, 37)])
+@ONE_PRECISION_QUICKLY
+@pytest.mark.parametrize(("n", "m"), slow_except([(3, 0), (1, 1), (9, 4), (19, 37)], (19, 37)))
 def test_a_step_on_a_qp(n, m, dtype, tol):
     rng, size = np.random.default_rng(n), n + 2 * m
     P, A = np.eye(n) + 0.1, rng.normal(size=(3, m, n)) / n**0.5
@@ -244,7 +259,7 @@ def active_set(H, c, lower, upper):
     return Dual(H, c, lower, upper, True, lambda a, b: jnp.stack([a, b])).solved()
 
 
-@PRECISIONS
+@ONE_PRECISION_QUICKLY
 @settings(max_examples=25)
 @given(st.integers(0, 2**31), st.sampled_from([3, 41]), st.sampled_from([0.5, 2]))
 def test_the_active_set_meets_its_conditions(dtype, tol, seed, order, rank):
@@ -287,6 +302,7 @@ def test_substitution(lower, transpose, unit):
         np.testing.assert_allclose(x, expected, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_nested_and_empty_batches():
     matrices, rhs = needing_pivots(np.random.default_rng(1), 3, 5), np.ones((2, 5))
     each_rhs = jax.vmap(lambda M, b: dense.general(M, quick=False)(b), (None, 0))
@@ -295,6 +311,7 @@ def test_nested_and_empty_batches():
     assert invert(matrices[:0]).shape == (0, 5, 5)
 
 
+@pytest.mark.slow
 def test_the_switch_and_exports_leave_the_kernels_out():
     problems, _ = wlcp_batch(3, 20)
     solve = jax.jit(functools.partial(jaxlm.solve_batch, method=FAST, tol=1e-8))
@@ -306,6 +323,7 @@ def test_the_switch_and_exports_leave_the_kernels_out():
     assert wlcp_violation(problems, exported.call(problems)).max() <= 1e-8
 
 
+@pytest.mark.slow
 def test_the_environment_variable_turns_them_off():
     script = "import jaxlm; assert not jaxlm.kernels_in_use()"
     subprocess.run(

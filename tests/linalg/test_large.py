@@ -17,7 +17,10 @@ def detecting_solver():
     return jaxlm.Sparse()
 
 
-@pytest.fixture(params=[detecting_solver, jaxlm.MatrixFree], ids=["Sparse", "MatrixFree"])
+@pytest.fixture(
+    params=slow_except([detecting_solver, jaxlm.MatrixFree], jaxlm.MatrixFree),
+    ids=["Sparse", "MatrixFree"],
+)
 def solver(request):
     return request.param()
 
@@ -34,7 +37,8 @@ def chain(x, load):
 LOAD = np.sin(np.arange(30.0))
 
 
-@pytest.mark.parametrize("name", slow_except(testproblems.LUKSAN_SYSTEMS, "powell"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", testproblems.LUKSAN_SYSTEMS)
 def test_luksan_problems_at_ten_thousand(name):
     problem, start = testproblems.luksan_ncp(name, 10_000)
     x = jaxlm.solve(problem, start, linear_solver=detecting_solver()).raise_for_status().x
@@ -68,7 +72,6 @@ def test_large_sparse_matrices_are_never_made_dense():
     )
 
 
-@pytest.mark.weekly
 class TestAgainstDense:
     @pytest.mark.parametrize("method", slow_except(PAPER_METHODS, jaxlm.SmoothingLM))
     def test_methods(self, solver, method):
@@ -77,9 +80,8 @@ class TestAgainstDense:
         np.testing.assert_allclose(sol.x * chain(sol.x, LOAD), 0.01, atol=1e-7)
         assert sol.success
 
-    @pytest.mark.parametrize(
-        "kind", slow_except(["WLCP", "QP", "WCP", "LeastSquares"], "LeastSquares")
-    )
+    @pytest.mark.slow
+    @pytest.mark.parametrize("kind", ["WLCP", "QP", "WCP", "LeastSquares"])
     def test_problem_types_and_their_gradients(self, solver, kind):
         sample = SAMPLES[kind]
 
@@ -89,6 +91,7 @@ class TestAgainstDense:
 
         ours, dense = (jax.value_and_grad(loss)(sample.data[1], s) for s in (solver, jaxlm.Dense()))
         np.testing.assert_allclose(np.append(*ours), np.append(*dense), atol=1e-6)
+        assert dense[1].any()  # Two failures would agree on zero.
 
     @pytest.mark.slow
     def test_vmap_and_both_modes(self, solver):
@@ -98,6 +101,7 @@ class TestAgainstDense:
 
         loads = np.stack([LOAD, -LOAD]) + 0.1
         expected = [jax.jacfwd(x)(load, None) for load in loads]
+        assert np.any(expected, axis=(1, 2)).all()
         for jacobian in (jax.jacfwd, jax.jacrev):
             found = jax.vmap(jacobian(x), (0, None))(loads, solver)
             np.testing.assert_allclose(found, expected, atol=1e-6)
@@ -122,6 +126,7 @@ class TestAgainstDense:
         )(matrix.data)
         expected = jax.grad(loss)(matrix.todense(), None)[tuple(matrix.indices.T)]
         np.testing.assert_allclose(found, expected, atol=1e-7)
+        assert expected.any()
 
     @pytest.mark.slow
     def test_an_unconverged_inner_solve_is_not_passed_off_as_a_derivative(self):

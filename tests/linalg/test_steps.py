@@ -145,11 +145,11 @@ def test_cholesky_recovers_when_the_damping_is_below_rounding():
     np.testing.assert_allclose(matrix @ d, rhs, atol=1e-6)
 
 
-@pytest.mark.parametrize("rank", [5, 3])
+@pytest.mark.parametrize("rank", [5, 3, 0])
 def test_an_accelerators_qr_keeps_its_columns_orthonormal(rank):
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(30, rank)) * 1e-3 ** np.arange(rank) @ rng.normal(size=(rank, 5))
-    q, r = map(np.asarray, jax.jit(lapack.gram_schmidt)(matrix))
+    q, r = map(np.asarray, jax.jit(lapack.householder_qr)(matrix))
     np.testing.assert_allclose(q @ r, matrix, atol=1e-14)
-    np.testing.assert_allclose(q.T @ q, np.diag(np.diag(r) > 0), atol=1e-14)
-    assert np.all(np.diag(r)[:rank] > 0) and not np.tril(r, -1).any()
+    np.testing.assert_allclose(q.T @ q, np.eye(5), atol=1e-14)
+    assert not np.tril(r, -1).any()

@@ -11,6 +11,7 @@ from samples import (
     confirm_infeasible,
     lcp_violation,
     qp_violation,
+    slow_except,
     times,
 )
 
@@ -37,7 +38,10 @@ def test_qps_with_equations_ranges_and_repeated_rows(seed):
     assert not np.asarray(sol.y)[(v > lower + 1e-6) & (v < upper - 1e-6)].any()
 
 
-@pytest.mark.parametrize(("tol", "asymmetry"), [(None, 0), (None, 0.25), (1e-8, 0.25)])
+@pytest.mark.parametrize(
+    ("tol", "asymmetry"),
+    slow_except([(None, 0), (None, 0.25), (1e-8, 0.25)], (None, 0), (None, 0.25)),
+)
 def test_lcps_are_exactly_complementary(tol, asymmetry):
     rng = np.random.default_rng(0)
     skew = rng.normal(size=(50, 12, 12)) * asymmetry
@@ -49,6 +53,7 @@ def test_lcps_are_exactly_complementary(tol, asymmetry):
 
 
 @pytest.mark.parametrize("curvature", [1, 0], ids=["quadratic", "linear"])
+@pytest.mark.slow
 def test_a_portfolio_holds_exactly_nothing_of_most_assets(curvature):
     rng = np.random.default_rng(1)
     M, f = curvature * definite(rng, 9, 10), rng.normal(size=(9, 10))
@@ -58,6 +63,7 @@ def test_a_portfolio_holds_exactly_nothing_of_most_assets(curvature):
     assert not np.minimum(sol.x, sol.s).any()
 
 
+@pytest.mark.slow
 def test_a_warm_start_takes_one_step_or_none():
     rng = np.random.default_rng(2)
     P, q, A = definite(rng, 1, 30)[0], 3 * rng.normal(size=30), rng.normal(size=(60, 30))
@@ -77,6 +83,7 @@ def test_an_empty_row_with_a_rounded_bound_needs_no_fallback():
     assert sol.steps == 1
 
 
+@pytest.mark.slow
 def test_weighted_and_unweighted_instances_share_a_batch():
     rng = np.random.default_rng(3)
     problems = jaxlm.LCP(definite(rng, 4, 5), rng.normal(size=(4, 5)), [[0], [0.5], [0], [2]])

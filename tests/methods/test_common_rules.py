@@ -5,23 +5,27 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from samples import FAST, PAPER_METHODS, SAMPLES, instance, quick_jit
+from samples import FAST, PAPER_METHODS, SAMPLES, instance, quick_jit, slow_except
 
 import jaxlm
 
 METHODS = {"Auto": FAST} | {method.__name__: method() for method in PAPER_METHODS}
+REFUSED = [("ShamanskiiLM", "LeastSquares"), ("ShamanskiiLM", "FrictionContact")]
+QUICK = list(zip(METHODS, ["NCP", "CenteringQP", "MCP", "Equations", "LCP", "WCP"], strict=True))
 
 
 def table():
-    """Most of the time goes on compiling, so `make test` runs one cell in eleven.
+    """Most of the time goes on compiling, so `make test` runs one cell for each method.
 
     A published method meets each problem type in one precision, and the next type in the other.
     """
     cells = itertools.product(METHODS, SAMPLES, [np.float64, np.float32])
     for index, cell in enumerate(cells):
         in_turn = (index + index // 2 + index // (2 * len(SAMPLES))) % 2 == 0
-        if cell[:2] != ("ShamanskiiLM", "LeastSquares") and (cell[0] == "Auto" or in_turn):
-            yield pytest.param(*cell, marks=[pytest.mark.slow] if index % 11 else [])
+        if cell[:2] not in REFUSED and (cell[0] == "Auto" or in_turn):
+            yield pytest.param(
+                *cell, marks=[] if cell[:2] in QUICK and in_turn else [pytest.mark.slow]
+            )
 
 
 def test_the_one_pairing_that_cannot_work_names_one_that_does():
@@ -31,7 +35,6 @@ def test_the_one_pairing_that_cannot_work_names_one_that_does():
 
 
 @pytest.mark.parametrize(("method", "kind", "dtype"), list(table()))
-@pytest.mark.weekly
 def test_rules(method, kind, dtype):
     tol = 1e-8 if dtype == np.float64 else 1e-4
     sample = SAMPLES[kind]
@@ -62,8 +65,12 @@ def test_rules(method, kind, dtype):
 REFORMULATIONS = [jaxlm.FischerBurmeister(0.5, 1), jaxlm.Modulus(), jaxlm.SmoothedMin()]
 
 
-@pytest.mark.parametrize("reformulation", REFORMULATIONS, ids=lambda r: type(r).__name__)
-@pytest.mark.parametrize("method", [jaxlm.TrustRegionLM, jaxlm.SmoothingLM])
+@pytest.mark.parametrize(
+    "reformulation", slow_except(REFORMULATIONS, REFORMULATIONS[0]), ids=lambda r: type(r).__name__
+)
+@pytest.mark.parametrize(
+    "method", slow_except([jaxlm.TrustRegionLM, jaxlm.SmoothingLM], jaxlm.TrustRegionLM)
+)
 def test_every_reformulation_has_the_barrier_as_its_root(method, reformulation):
     lower = np.array([0, 0, -np.inf, -np.inf, 1, -1.0])
     upper = np.array([1, 1, 2, np.inf, 1, np.inf])

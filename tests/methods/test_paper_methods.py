@@ -95,6 +95,7 @@ def test_a_rejected_step_needs_no_new_jacobian():
         (jaxlm.LineSearchLM(), 1e-10, 7.8, 1.7),
     ],
 )
+@pytest.mark.slow
 def test_iteration_counts_and_order_of_convergence(method, stop, published, order):
     problems, known = wlcp_batch(10, 100)
     sol = jaxlm.solve_batch(problems, method=method, tol=1e-13, max_steps=30, history=True)
@@ -108,6 +109,7 @@ def test_iteration_counts_and_order_of_convergence(method, stop, published, orde
     assert order <= np.median((c - b) / (b - a)) <= order + 0.8
 
 
+@pytest.mark.slow
 def test_shamanskii_reproduces_the_rosenbrock_entry():
     problem, start = testproblems.luksan_ncp("rosenbrock", 600)
     sol = jaxlm.solve(problem, start, method=jaxlm.ShamanskiiLM(), tol=1e-5, history=True)

@@ -52,7 +52,9 @@ def test_globals_arrays_and_objects_in_args_are_read_afresh(monkeypatch):
     assert [root(*case) for case in cases] == pytest.approx([3, 3, 3])
 
 
-@pytest.mark.parametrize("kind", [jaxlm.Equations, jaxlm.LeastSquares])
+@pytest.mark.parametrize(
+    "kind", slow_except([jaxlm.Equations, jaxlm.LeastSquares], jaxlm.Equations)
+)
 def test_captured_arrays_unknowns_and_args_are_not_mixed_up(kind):
     def root(a, b):
         times_b = jax.jit(lambda x: b * x)
@@ -131,7 +133,8 @@ def test_a_long_reduction_is_compiled_correctly():
     assert jaxlm.solve(jaxlm.LeastSquares(misfit), 1.3).x == pytest.approx(1, abs=1e-9)
 
 
-@pytest.mark.parametrize("ask", slow_except(["fit", "gradient"], "fit"))
+@pytest.mark.slow
+@pytest.mark.parametrize("ask", ["fit", "gradient"])
 def test_a_residual_that_integrates_an_ode(ask):
     t = np.linspace(0, 3, 8)
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import FAST, PAPER_METHODS, slow_except
+from samples import FAST, PAPER_METHODS, friction_violation
 
 import jaxlm
 
@@ -38,18 +38,6 @@ def monotone(seed, weighted, rank=N):
     B, skew = rng.normal(size=(N, rank)), rng.normal(size=(N, N))
     M = (B @ B.T + (skew - skew.T) * (rank > 4)) / N
     return M, inside(rng) - 3 * M @ inside(rng), weighted * inside(rng) / 5
-
-
-def law_violation(W, q, mu, r):
-    r = np.asarray(r, float)
-    u, r = (W @ r + q).reshape(len(mu), -1), r.reshape(len(mu), -1)
-    speed, friction = (np.linalg.norm(v[:, 1:], axis=1) for v in (u, r))
-    against = r[:, 1:] * speed[:, None] + (mu * r[:, 0])[:, None] * u[:, 1:]
-    return max(
-        np.abs(np.minimum(r[:, 0], u[:, 0])).max(),
-        (friction - mu * r[:, 0]).max(),
-        np.abs(against).max(),
-    )
 
 
 @settings(max_examples=60)
@@ -93,7 +81,8 @@ OPTIONS = [{"method": m()} for m in PAPER_METHODS if m is not jaxlm.ShamanskiiLM
 OPTIONS += [{"linear_solver": s} for s in (jaxlm.Sparse(), jaxlm.MatrixFree())]
 
 
-@pytest.mark.parametrize("options", slow_except(OPTIONS, OPTIONS[1]))
+@pytest.mark.slow
+@pytest.mark.parametrize("options", OPTIONS)
 def test_published_methods_and_linear_solvers(options):
     M, q, w = monotone(0, True)
     x = np.asarray(jaxlm.solve(_as_lcp(M, q, w), **options).raise_for_status().x)
@@ -104,8 +93,8 @@ def _contact(W, q, mu):
     return jaxlm.FrictionContact(W[:9, :9], q[:9] - 1, jnp.abs(mu[:3]) + 0.3)
 
 
-@pytest.mark.weekly
-@pytest.mark.parametrize("build", slow_except([_as_lcp, _as_wlcp, _as_ncp, _contact], _as_lcp))
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [_as_lcp, _as_wlcp, _as_ncp, _contact])
 def test_derivatives_in_all_the_data(build):
     def loss(*data):
         return jnp.sin(jaxlm.solve(build(*data), method=FAST, tol=1e-13).x).sum()
@@ -128,11 +117,13 @@ def _reaction(q, mu, **options):
     return jaxlm.solve(jaxlm.FrictionContact(np.eye(3), q, mu), method=FAST, **options).x
 
 
+@pytest.mark.slow
 def test_known_values():
     r, by_mu = jax.jvp(lambda mu: _reaction([-1, 3, 4], mu), (0.5,), (1.0,))
     np.testing.assert_allclose([r, by_mu], [[1, -0.3, -0.4], [0, -0.6, -0.8]], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_open_sticking_sliding_and_their_borders():
     q = np.array(
         [[1, 3, 4], [-9, 3, 0], [-10, 3, 4], [0, 3, 4], [-1, 3, 4], [0, 0, 0], [-1, 0, 0.0]]
@@ -162,7 +153,7 @@ def test_redundant_contacts_and_warm_starts(contacts, dimension):
     q, mu = rng.normal(size=(10, n // 2)) @ J.T, rng.uniform(0, 1, (10, contacts))
     problem = jaxlm.FrictionContact(scipy.sparse.csr_array(J @ J.T), q, mu)
     sols = jaxlm.solve_batch(problem).raise_for_status()
-    assert max(law_violation(J @ J.T, *one) for one in zip(q, mu, sols.x, strict=True)) <= 1e-6
+    assert max(friction_violation(J @ J.T, *one) for one in zip(q, mu, sols.x, strict=True)) <= 1e-6
     assert np.median(jaxlm.solve_batch(problem, sols).steps) == 0
 
 

@@ -33,6 +33,7 @@ def test_a_bounded_fit_goes_downhill():
     assert sol.cost == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_bound_excuses_no_equation():
     problem = jaxlm.Equations(lambda x: x**2 - 4, lower=[-9, -1.0], upper=[0, 1.0])
     sols = jaxlm.solve_batch(problem, -0.1)
@@ -54,6 +55,7 @@ def test_linear_fits_match_scipy_in_any_units(seed, decade):
     np.testing.assert_allclose(x / units, best, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_fn_is_never_evaluated_outside_and_may_be_steep_on_a_bound():
     seen = []
 
@@ -73,6 +75,7 @@ def test_a_peak_that_is_absent_is_solved_and_undetermined():
     assert sol.x[0] == 0 and sol.cost == pytest.approx(20)
 
 
+@pytest.mark.slow
 def test_gradients_respect_active_bounds_and_reach_them():
     data = peak(T, 2, 0.5, 1.4) + 0.05 * np.sin(7 * T)
 
@@ -121,6 +124,7 @@ def test_covariances_match_curve_fit():
         assert np.isnan(found[3]).all()
 
 
+@pytest.mark.slow
 def test_an_undetermined_parameter_has_infinite_variance():
     y = 2 * T + 1 + np.cos(9 * T)
     problem = jaxlm.LeastSquares(lambda p: p[0] * p[1] * T + p[2] - y + 0 * p[3])
@@ -130,7 +134,6 @@ def test_an_undetermined_parameter_has_infinite_variance():
     assert variances[2] == pytest.approx(of_line * 38 / 36)
 
 
-@pytest.mark.weekly
 @pytest.mark.slow
 def test_covariance_is_differentiable_under_jit():
     @jax.jit

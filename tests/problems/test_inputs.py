@@ -11,6 +11,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 from jax.experimental.sparse import BCOO
+from samples import slow_except
 
 import jaxlm
 
@@ -58,7 +59,10 @@ def affine(x, matrix, vector):
 @pytest.mark.parametrize(
     "x0", [[1, 1], (1, 1), pd.Series([1, 1]), np.ones((2, 1)), np.ones(2, "f4")]
 )
-@pytest.mark.parametrize("matrix", [M.tolist(), pd.DataFrame(M), scipy.sparse.csr_array(M)])
+@pytest.mark.parametrize(
+    "matrix",
+    [M.tolist(), pd.DataFrame(M), pytest.param(scipy.sparse.csr_array(M), marks=pytest.mark.slow)],
+)
 def test_forms_of_a_function_problem(x0, matrix):
     x = jaxlm.solve(jaxlm.NCP(affine, (matrix, q)), x0).x
     assert (x.shape, x.dtype) == ((2,), np.float64)
@@ -147,13 +151,13 @@ def test_bad_input(call, error, message):
         call()
 
 
-@pytest.mark.parametrize("dtype", [">f4", ">f8", ">i4"])
+@pytest.mark.parametrize("dtype", slow_except([">f4", ">f8", ">i4"], ">f8"))
 def test_big_endian_data(dtype):
     M, q = np.array([[2, 0], [0, 4]], dtype), np.array([-2, -8], dtype)
     sparse = scipy.sparse.csr_array((np.array([2, 4], dtype), [0, 1], [0, 1, 2]))
     linear = jaxlm.Equations(lambda x, M, q: M.astype(x.dtype) @ x + q.astype(x.dtype), (M, q))
     for problem in (jaxlm.LCP(M, q), jaxlm.LCP(sparse, q), linear):
-        sol = jaxlm.solve(problem, np.ones(2, dtype), method=jaxlm.Auto(False))
+        sol = jaxlm.solve(problem, np.ones(2, dtype))
         np.testing.assert_allclose(sol.x, [1, 2], rtol=1e-4)
     with pytest.raises(TypeError, match="big-endian"):
         jaxlm.solve(jaxlm.Equations(lambda x: x + q), np.ones(2))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
-from samples import FAST, slow_except
+from samples import FAST
 
 import jaxlm
 
@@ -41,12 +41,17 @@ def slope(fn, at, direction, step=1e-4):
     return (fn(at + step * direction) - fn(at - step * direction)) / (2 * step)
 
 
-@pytest.mark.weekly
+def test_a_masked_robust_fit_matches_scipy():
+    (t,), (data,), (mask,) = curves(1)
+    options = {"loss": "cauchy", "f_scale": 0.3}
+    sol = jaxlm.solve(jaxlm.LeastSquares(misfit, (t, data), where=mask, **options), START)
+    fit = by_scipy(misfit, START, args=(t[mask], data[mask], np), **options)
+    np.testing.assert_allclose(np.append(sol.x, sol.cost), np.append(fit.x, fit.cost), atol=1e-5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("loss", "dtype"),
-    slow_except(
-        [(loss, PRECISIONS[i % 2]) for i, loss in enumerate(LOSSES)], ("cauchy", np.float32)
-    ),
+    ("loss", "dtype"), [(loss, PRECISIONS[i % 2]) for i, loss in enumerate(LOSSES)]
 )
 def test_masked_robust_fits_and_their_gradients_match_scipy(loss, dtype):
     (t, data, mask), scales = curves(6), np.linspace(0.2, 0.5, 6)
@@ -134,9 +139,10 @@ def test_poisson_residuals_and_their_slopes(dtype):
     expected = np.sign(mean - counts) * np.sqrt(np.float64(deviance))
     slopes = np.where(mean == counts, mean**-0.5, (1 - counts / mean) / (expected + 1e-300))
     ones = np.ones(8, dtype)
-    found = jax.jvp(
-        lambda mean: jaxlm.poisson_residuals(mean, dtype(counts)), (dtype(mean),), (ones,)
+    with_slopes = jax.jit(
+        lambda mean, n: jax.jvp(lambda m: jaxlm.poisson_residuals(m, n), (mean,), (ones,))
     )
+    found = with_slopes(dtype(mean), dtype(counts))
     np.testing.assert_allclose(
         found, [expected, slopes], rtol=1e-9 if dtype == np.float64 else 1e-4
     )
@@ -186,7 +192,6 @@ def simulated(kind, count=1500):
     return jaxlm.LeastSquares(misfit, args, where=mask, **options)
 
 
-@pytest.mark.weekly
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["masked", "robust", "complex", "Poisson"])
 def test_error_bars_match_the_scatter_of_simulated_fits(kind):

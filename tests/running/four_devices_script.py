@@ -6,6 +6,7 @@ from samples import FAST
 
 import jaxlm
 
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
@@ -25,6 +26,7 @@ def loss(M, q, mesh):
 results = [jax.grad(loss, (0, 1), has_aux=True)(M, q, m) for m in (mesh, None)]
 for many, one in zip(*map(jax.tree.leaves, results), strict=True):
     np.testing.assert_allclose(many, one, atol=1e-10, equal_nan=False)
+    assert one.any()  # Two failures would agree on zero.
 
 
 def solve(q):

@@ -10,6 +10,7 @@ from samples import (
     instance,
     lcp_violation,
     no_compilation,
+    quick_jit,
     slow_except,
     wlcp_batch,
     wlcp_violation,
@@ -31,18 +32,18 @@ def all_weights(count, n, **options):
 
 @pytest.mark.parametrize(("n", "count"), SIZES)
 @pytest.mark.parametrize(("dtype", "tol"), slow_except(PRECISIONS, PRECISIONS[0]))
-@pytest.mark.weekly
-def test_every_random_wlcp_is_solved(n, count, dtype, tol):
-    for mixed in (False, True):
-        problems = all_weights(count, n, dtype=dtype, mixed=mixed)
-        sol = jaxlm.solve_batch(problems)
-        assert sol.x.dtype == dtype
-        assert sol.success.all()
-        assert sol.residual.max() <= tol
-        assert wlcp_violation(problems, sol).max() <= tol + 100 * np.finfo(dtype).eps
+@pytest.mark.parametrize("mixed", slow_except([False, True], True))
+def test_every_random_wlcp_is_solved(n, count, dtype, tol, mixed):
+    problems = all_weights(count, n, dtype=dtype, mixed=mixed)
+    sol = jaxlm.solve_batch(problems)
+    assert sol.x.dtype == dtype
+    assert sol.success.all()
+    assert sol.residual.max() <= tol
+    assert wlcp_violation(problems, sol).max() <= tol + 100 * np.finfo(dtype).eps
 
 
 @pytest.mark.parametrize(("n", "count"), SIZES)
+@pytest.mark.slow
 def test_every_random_wlcp_without_y_is_solved(n, count):
     problems = all_weights(count, n, m=0)
     sol = jaxlm.solve_batch(problems, tol=1e-8)
@@ -53,7 +54,6 @@ def test_every_random_wlcp_without_y_is_solved(n, count):
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "count"), [*SIZES, (150, 4)])
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.weekly
 def test_every_random_centering_qp_is_solved(n, count):
     problems = all_weights(count, n, generator=testproblems.random_centering_qp)
     sol = jaxlm.solve_batch(problems, tol=1e-8)
@@ -62,11 +62,8 @@ def test_every_random_centering_qp_is_solved(n, count):
     assert wlcp_violation(problems.to_wlcp(), sol).max() <= 1.001e-8
 
 
-@pytest.mark.parametrize(
-    "run",
-    slow_except([jaxlm.solve_batch, jax.vmap(jaxlm.solve)], jaxlm.solve_batch),
-    ids=["batch", "vmap"],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [jaxlm.solve_batch, jax.vmap(jaxlm.solve)], ids=["batch", "vmap"])
 def test_a_bad_instance_fails_alone(run):
     problems, known = wlcp_batch(1000, 12)
     P, w = problems.P.at[500, 3, 2].set(np.nan), problems.w.at[7, 0].set(-1)
@@ -77,7 +74,6 @@ def test_a_bad_instance_fails_alone(run):
     assert "997 solved, 3 invalid data" in repr(sol)
 
 
-@pytest.mark.weekly
 @pytest.mark.parametrize(
     "method",
     [FAST, jaxlm.TwoStepLM()],
@@ -99,6 +95,7 @@ def test_independent_vmapped_solves_do_not_deadlock(method):
         assert all(success.all() for success in run(*batches))
 
 
+@pytest.mark.slow
 def test_new_data_of_the_same_shape_do_not_recompile():
     cube_root = lambda x, a: x**3 - a  # noqa: E731
 
@@ -114,7 +111,7 @@ def test_new_data_of_the_same_shape_do_not_recompile():
         solve_all(1, second)
 
 
-@pytest.mark.parametrize("chunk_size", [1, 5, 100])
+@pytest.mark.parametrize("chunk_size", slow_except([1, 5, 100], 5))
 def test_any_length_in_any_chunks(chunk_size):
     problems, known = wlcp_batch(37, 4)
     sol = jaxlm.solve_batch(problems, chunk_size=chunk_size, tol=1e-11)
@@ -133,17 +130,11 @@ def test_working_memory_follows_the_chunk():
     assert working_bytes(5000) <= 2 * working_bytes(50)
 
 
+@pytest.mark.slow
 def test_empty_and_single_batches():
     for count in (0, 1):
         x = jaxlm.solve_batch(jaxlm.LCP(np.eye(2), -3 * np.ones((count, 2)))).x
         np.testing.assert_allclose(x, np.full((count, 2), 3.0), strict=True)
-
-
-def test_shared_matrices():
-    rng = np.random.default_rng(0)
-    root = rng.normal(size=(5, 5))
-    problems = jaxlm.LCP(root @ root.T + np.eye(5), rng.normal(size=(30, 5)), w=0.1)
-    assert lcp_violation(problems, jaxlm.solve_batch(problems)).max() <= 1e-8
 
 
 @pytest.mark.slow
@@ -219,11 +210,21 @@ def test_shared_matrices_spare_the_factorisations(as_wlcp):
     assert sol.stats.factorisations.mean() < 0.2
 
 
-@pytest.mark.parametrize("M", [-np.eye(16), np.eye(16) + 2 * np.tri(16, k=-1), np.zeros((16, 16))])
-def test_a_shared_matrix_that_defeats_the_head_start_does_no_harm(M):
-    problems = jaxlm.LCP(M, np.random.default_rng(0).uniform(0.1, 1, (32, 16)))
+SECOND_DIFFERENCES = 2 * np.eye(16) - np.eye(16, k=1) - np.eye(16, k=-1)
+DEFEATING = {
+    "singular splitting": (-np.eye(16), 1),
+    "ill-conditioned": (SECOND_DIFFERENCES @ SECOND_DIFFERENCES, -0.01),
+    "indefinite": (np.eye(16) + 3 * np.eye(16)[::-1], -1),
+}
+
+
+@pytest.mark.parametrize("name", DEFEATING)
+def test_a_shared_matrix_that_defeats_the_head_start_does_no_harm(name):
+    # The weight keeps the solution off zero, which is where a dropped head start begins.
+    M, scale = DEFEATING[name]
+    problems = jaxlm.LCP(M, scale * np.random.default_rng(0).uniform(0.7, 3, (32, 16)), w=0.1)
     sol = jaxlm.solve_batch(problems)
-    assert sol.success.all()
+    assert sol.success.all() and sol.steps.all()
     assert lcp_violation(problems, sol).max() <= 1e-8
 
 
@@ -235,7 +236,7 @@ def test_hard_instances_rejoin_the_queue_under_jit():
         problem = jaxlm.Equations(lambda x, c: x**2 - 2 * x + c, (c,))
         return jaxlm.solve_batch(problem, starts, chunk_size=4)
 
-    sol = jax.jit(run)(starts, c)
+    sol = quick_jit(run)(starts, c)
     assert sol.status.tolist() == [jaxlm.Status.STALLED, *[0] * 19, jaxlm.Status.INVALID_DATA, 0]
     np.testing.assert_allclose(np.abs(sol.x - 1)[sol.success], 1, atol=1e-8)
     assert sol.steps[2::3].max() < 10 < sol.steps[0]

@@ -1,4 +1,4 @@
-"""XLA compiles every problem type and its gradient for an A100. `make test-card` needs no card."""
+"""XLA compiles every problem type and its gradient for an A100. That needs no GPU."""
 
 import importlib.util
 import re

@@ -10,23 +10,23 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from samples import FAST, PAPER_METHODS, SAMPLES, slow_except
+from samples import FAST, PAPER_METHODS, SAMPLES
 
 import jaxlm
 from jaxlm.linalg.kernels import banded, lapack
 from jaxlm.linalg.reading import as_matrix
 
+pytestmark = [pytest.mark.slow, pytest.mark.cpu]
+
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.slow
 def test_four_devices_give_the_same_answers_and_gradients():
     subprocess.run(
         [sys.executable, "-m", "running.four_devices_script"], cwd=ROOT / "tests", check=True
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "ways",
     [
@@ -34,13 +34,12 @@ def test_four_devices_give_the_same_answers_and_gradients():
         "batch_by_hand whole_by_hand",
     ],
 )
-@pytest.mark.weekly
 def test_explicit_meshes_and_a_shard_map_of_the_users(ways):
     command = [sys.executable, "-m", "running.meshes_script", *ways.split()]
     subprocess.run(command, cwd=ROOT / "tests", check=True)
 
 
-@pytest.mark.parametrize("kind", slow_except(["FisherMarket", "LCP"], "FisherMarket"))
+@pytest.mark.parametrize("kind", ["FisherMarket", "LCP"])
 def test_a_function_that_returns_a_solution_can_be_saved(kind):
     sample = SAMPLES[kind]
     problem = sample.build(*sample.data)
@@ -49,7 +48,6 @@ def test_a_function_that_returns_a_solution_can_be_saved(kind):
     assert sample.violation(problem, sol.raise_for_status()) <= 1e-7
 
 
-@pytest.mark.slow
 def test_cuda_gets_no_loop_over_the_pivots_and_a_short_one_over_a_band(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
@@ -61,12 +59,9 @@ def test_cuda_gets_no_loop_over_the_pivots_and_a_short_one_over_a_band(monkeypat
     chain = as_matrix(
         "M", scipy.sparse.diags_array([1.0, 3, 1], offsets=[-1, 0, 1], shape=(4096,) * 2)
     )
-    assert (
-        "tensor<16x256x256xf64>" in loops(lambda rhs: banded.factor(chain)(rhs), np.ones(4096))[1]
-    )
+    assert "tensor<64x64x64xf64>" in loops(lambda rhs: banded.factor(chain)(rhs), np.ones(4096))[1]
 
 
-@pytest.mark.slow
 def test_two_processes_give_the_same_answers_and_gradients():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -87,15 +82,15 @@ def test_two_processes_give_the_same_answers_and_gradients():
         assert max(map(float, differences)) < 1e-9
 
 
-CASES = [(kind, FAST, None) for kind in SAMPLES]
+# test_card.py compiles every problem type with the default method.
+CASES = [(kind, FAST, None) for kind in ("WLCP", "LeastSquares")]
 CASES += [("WLCP", method(), None) for method in PAPER_METHODS]
 CASES += [
     ("NCP", None, solver) for solver in (None, jaxlm.Sparse(np.ones((3, 3))), jaxlm.MatrixFree())
 ]
 
 
-@pytest.mark.weekly
-@pytest.mark.parametrize(("kind", "method", "linear_solver"), slow_except(CASES, CASES[0]))
+@pytest.mark.parametrize(("kind", "method", "linear_solver"), CASES)
 def test_lowers_for_cuda_without_the_host(kind, method, linear_solver, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     sample = SAMPLES[kind]
@@ -114,4 +109,5 @@ def test_lowers_for_cuda_without_the_host(kind, method, linear_solver, monkeypat
     assert "callback" not in code
     # A card forms Q one matrix at a time, so that call must never get a batch.
     assert not re.search(r"custom_call @\w*orgqr.* : \(tensor<\d+x\d+x\d+x", code)
-    assert all("HIGHEST" in line for line in re.findall(r"stablehlo.dot_general .*", code))
+    products = re.findall(r"stablehlo.dot_general .*", code)
+    assert products and all("HIGHEST" in line for line in products)

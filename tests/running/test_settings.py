@@ -26,11 +26,13 @@ def in_new_process(*arguments):
     return done.stdout
 
 
-@pytest.mark.parametrize("name", slow_except(USES, "QP with bounds"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", USES)
 def test_the_smallest_use_in_a_fresh_process(name):
     in_new_process(str(Path(__file__).with_name("smallest_uses_script.py")), name)
 
 
+@pytest.mark.slow
 def test_an_unbounded_program_without_rows():
     assert jaxlm.solve(jaxlm.QP(np.zeros((1, 1)), [-1.0], x_lower=0)).unbounded
 
@@ -46,6 +48,7 @@ def test_no_program_concatenates_an_empty_array(name):
     assert [line for line in joins if re.search(r"[<x]0x.*-> tensor<(?!0x|\w*x0x)", line)] == []
 
 
+@pytest.mark.slow
 def test_double_precision_of_one_thread_reaches_the_hosts_factors():
     script = """
         import jax, jaxlm, numpy as np, scipy.sparse as sp
@@ -58,6 +61,7 @@ def test_double_precision_of_one_thread_reaches_the_hosts_factors():
     in_new_process("-c", script)
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_one():
     script = """
         import threading, jaxlm, numpy as np, scipy.sparse as sp
@@ -74,6 +78,7 @@ def root(a, **options):
     return jaxlm.solve(jaxlm.Equations(lambda x: x**2 - a), 1.0, method=FAST, **options)
 
 
+@pytest.mark.slow
 def test_with_jit_disabled():
     with jax.disable_jit():
         assert jax.value_and_grad(lambda a: root(a).x)(4.0) == pytest.approx((2, 0.25))
@@ -89,6 +94,7 @@ def test_a_history_does_not_trip_the_search_for_nan():
         assert np.isfinite(sol.history.norm).tolist() == [k <= sol.steps for k in range(21)]
 
 
+@pytest.mark.cpu
 def test_kernels_can_be_switched_off_inside_a_jitted_function():
     def pure(a):
         with jaxlm.without_kernels():
@@ -99,6 +105,7 @@ def test_kernels_can_be_switched_off_inside_a_jitted_function():
     assert ("@jaxlm_" in usual) == jaxlm.kernels_in_use()
 
 
+@pytest.mark.slow
 def test_a_buffer_may_be_overwritten_once_the_call_returns():
     # JAX reads an array without copying it if it is aligned to 64 bytes.
     memory = np.empty(72)

@@ -124,7 +124,6 @@ CASES = [(kind, dtype) for kind in RESTATED for dtype in (np.float64, np.float32
 
 
 @pytest.mark.parametrize(("kind", "dtype"), slow_except(CASES, ("LCP", np.float32)))
-@pytest.mark.weekly
 @settings(max_examples=200)
 @given(st.integers(0, 2**31))
 def test_random_units_change_nothing(kind, dtype, seed):

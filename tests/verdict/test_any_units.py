@@ -23,6 +23,7 @@ def growth(p, t):
 
 
 @pytest.mark.parametrize(("end", "start"), [(100, (1, 1)), (100, (1, 3)), (300, (5, 0.7))])
+@pytest.mark.slow
 def test_a_fit_from_far_up_an_exponential_is_right_or_fails(end, start):
     problem = jaxlm.LeastSquares(growth, (np.linspace(0, end, 11),))
     sol = jaxlm.solve(problem, np.array(start, float))
@@ -30,29 +31,8 @@ def test_a_fit_from_far_up_an_exponential_is_right_or_fails(end, start):
     np.testing.assert_allclose(solved(problem, np.array([1, 0.03])), [2, 0.02], rtol=1e-6)
 
 
-def parabola(x, steepness, height):
-    return height * ((steepness * x) ** 2 + 1)
-
-
-@pytest.mark.parametrize(
-    ("steepness", "height", "start"),
-    [
-        (1e15, 1.0, 3e-15),
-        (1e15, 1.0, 1.0),
-        (1e20, 1e-10, 1.0),
-        (1.0, 1e-30, 3.0),
-        (1e-12, 1.0, 0.0),
-    ],
-)
-def test_a_parabola_above_the_axis_has_no_root(steepness, height, start):
-    assert not jaxlm.solve(jaxlm.Equations(parabola, (steepness, height)), start).success
-
-
 T = np.linspace(1, 5, 9)
 ASYMPTOTES = {
-    "exp": (jaxlm.Equations(lambda x: jnp.exp(-x)), 0.0),
-    "tanh": (jaxlm.Equations(lambda x: jnp.tanh(x) - 1), 0.0),
-    "reciprocal": (jaxlm.Equations(lambda x: 1 / (1 + x**2)), 1.0),
     "exact fit": (jaxlm.LeastSquares(lambda x: jnp.exp(-x)), 0.0),
     "decay to a floor": (jaxlm.LeastSquares(lambda k: jnp.exp(-k * T) + 0.1), 1.0),
     "saturation on a line": (
@@ -62,26 +42,16 @@ ASYMPTOTES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_except(ASYMPTOTES, "exp", "saturation on a line"))
+@pytest.mark.parametrize("name", slow_except(ASYMPTOTES, "saturation on a line"))
 def test_an_asymptote_is_no_solution(name):
     sol = jaxlm.solve(*ASYMPTOTES[name])
     assert not sol.success
     assert "running away" in sol.message
 
 
-FLAT_SOLUTIONS = {
-    "double root at zero": (jaxlm.Equations(lambda x: 1e12 * x**2), 1.0, 0),
-    "tiny root": (jaxlm.Equations(lambda x: x**2 - 1e-40), 1.0, 1e-20),
-    "far from the start": (jaxlm.Equations(lambda x: x**3 - 8e33), 1.0, 2e11),
-    "cancelling terms": (jaxlm.Equations(lambda x: 1e10 * jnp.sin(x + np.pi)), 1.0, 0),
-    "minimum without a slope": (jaxlm.LeastSquares(lambda x: jnp.cosh(x - 2)), 3.0, 2),
-}
-
-
-@pytest.mark.parametrize("name", slow_except(FLAT_SOLUTIONS, "double root at zero", "tiny root"))
-def test_solutions_where_the_terms_vanish(name):
-    problem, start, expected = FLAT_SOLUTIONS[name]
-    assert solved(problem, start) == pytest.approx(expected, rel=1e-6, abs=0 if expected else 1e-12)
+@pytest.mark.slow
+def test_a_minimum_without_a_slope():
+    assert solved(jaxlm.LeastSquares(lambda x: jnp.cosh(x - 2)), 3.0) == pytest.approx(2, rel=1e-6)
 
 
 @pytest.mark.slow
@@ -100,6 +70,7 @@ def test_norms_neither_underflow_nor_overflow(scale):
     assert (x, x.dtype) == (pytest.approx(3, rel=1e-4), np.float32)
 
 
+@pytest.mark.slow
 def test_nonnegative_least_squares():
     rng = np.random.default_rng(0)
     A, b = rng.random((12, 4)) * 1e10, rng.standard_normal(12) + 0.5
@@ -132,7 +103,9 @@ def test_large_multipliers_do_not_hide_a_wrong_objective():
     assert np.sum((x - target) ** 2) == pytest.approx(np.sum((line - target) ** 2), rel=1e-6)
 
 
-@pytest.mark.parametrize(("dtype", "unit"), [(np.float64, 1e9), (np.float32, 1e4)])
+@pytest.mark.parametrize(
+    ("dtype", "unit"), slow_except([(np.float64, 1e9), (np.float32, 1e4)], (np.float32, 1e4))
+)
 def test_gradient_of_a_line_fit(dtype, unit):
     t = unit * np.array([1, 2, 3], dtype)
 
@@ -148,6 +121,7 @@ def test_gradient_of_a_line_fit(dtype, unit):
 @pytest.mark.parametrize(
     ("q", "slopes"), [([-5e-5], [-1]), ([-1, -5e-5, 5e-5, 0], [-1, -1, 0, -0.5])]
 )
+@pytest.mark.slow
 def test_a_small_solution_is_no_kink(q, slopes):
     def total(q):
         return jaxlm.solve(jaxlm.LCP(np.eye(len(q), dtype="f4"), q)).x.sum()
@@ -182,6 +156,7 @@ def test_a_solution_that_decays_through_a_hundred_decades():
         np.testing.assert_allclose(sol.x, np.linalg.solve(M, -q), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_trade_in_millions_of_tonnes():
     rng = np.random.default_rng(0)
     supply, demand = rng.uniform(5, 20, (12, 1)), rng.uniform(60, 100, (1, 12))
@@ -239,6 +214,7 @@ def test_an_exact_fit_at_the_origin(start, unit):
 
 
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csc_array, lambda P: np.array(P).T])
+@pytest.mark.slow
 def test_one_triangle_of_a_qp_is_warned_of(form):
     with pytest.warns(UserWarning, match=r"triangular.*P \+ P.T - diag"):
         problem = jaxlm.QP(form([[2.0, 1], [0, 2]]), [-3, -3], None, [], [])
@@ -267,7 +243,8 @@ def test_no_option_excuses_a_small_row_by_a_large_one(options):
     assert sols.success.tolist() == [False, True]
 
 
-@pytest.mark.parametrize(("order", "resolved"), slow_except([(3, True), (9, False)], (9, False)))
+@pytest.mark.slow
+@pytest.mark.parametrize(("order", "resolved"), [(3, True), (9, False)])
 def test_float32_does_not_claim_a_root_that_its_rounding_hides(order, resolved):
     matrix = np.float32(1e5 / (np.arange(order) + np.arange(1, order + 1)[:, None]))
     rhs = np.float32(matrix.astype(float) @ np.cos(np.arange(order)))

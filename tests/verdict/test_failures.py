@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from samples import FAST, confirm_infeasible, slow_except, times, wlcp_batch
+from samples import FAST, confirm_infeasible, times, wlcp_batch
 
 import jaxlm
 
@@ -65,7 +65,6 @@ def small_program(seed, decades, rank):
     return (B.T @ B, q * columns, A, lower, upper), (not feasible, feasible and descends)
 
 
-@pytest.mark.weekly
 @pytest.mark.slow
 def test_claims_agree_with_highs_in_any_units():
     cases = [small_program(seed, 4 * (seed > 300), seed % 6) for seed in range(600)]
@@ -139,6 +138,7 @@ def test_verbose_prints_each_step_under_jit(capsys):
     assert len(lines) == steps and all(line.startswith("step") for line in lines)
 
 
+@pytest.mark.slow
 def test_a_primal_and_a_dual_guess():
     problem, x, y = jaxlm.QP(np.eye(2), [-1, -2], [[1, 1]], upper=2), [0.5, 1.5], [0.5]
     with pytest.raises(TypeError, match=r"x0=\(x, None, y\)"):
@@ -146,7 +146,8 @@ def test_a_primal_and_a_dual_guess():
     assert jaxlm.solve(problem, (x, None, y)).raise_for_status().steps == 0
 
 
-@pytest.mark.parametrize("dtype", slow_except([np.float64, np.float32], np.float64))
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_slight_conflicts_in_a_wlcp_are_proved_whatever_its_matrix(dtype):
     rng, n, digits = np.random.default_rng(0), 6, 7 if dtype == np.float64 else 2
     y = rng.random((60, n)) * (rng.random((60, n)) < 0.5) + (np.arange(n) < 2)

@@ -14,6 +14,7 @@ import jaxlm
 PRECISIONS = pytest.mark.parametrize("dtype", slow_except([np.float32, np.float64], np.float32))
 
 
+@pytest.mark.slow
 def test_a_line_over_unix_time():
     k = np.arange(50.0)
     line = jaxlm.LeastSquares(lambda p: p[0] * (1.7e9 + k) + p[1] - (20 + 0.05 * k))
@@ -48,6 +49,7 @@ def emission_line(p, t, data, xp=jnp):
     return p[0] * xp.exp(-0.5 * ((t - p[1]) / p[2]) ** 2) + p[3] * t + p[4] - data
 
 
+@pytest.mark.slow
 def test_a_peak_on_a_slope_far_from_the_origin():
     t, truth = np.linspace(6553, 6573, 80, dtype="f4"), np.array([10, 6563.3, 1.5, 0.1, -636.3])
     noise = 0.2 * np.random.default_rng(0).normal(size=(50, 80))
@@ -61,6 +63,7 @@ def test_a_peak_on_a_slope_far_from_the_origin():
 
 
 @pytest.mark.parametrize(("rate", "expected"), [(1e-10, 1e-10), (1e-13, 1e-13), (-1e-11, 0)])
+@pytest.mark.slow
 def test_a_tiny_answer_beside_a_bound(rate, expected):
     b = np.linspace(0, 2e10, 12, dtype="f4")
     data = np.exp(-b * np.float32(rate))
@@ -99,6 +102,7 @@ def test_a_model_that_is_steep_at_a_zero_in_its_data(name, dtype):
     np.testing.assert_allclose(x, truth, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fixed_parameter_has_no_part_in_the_covariance():
     t = np.linspace(0, 1, 12)
     data = 1 + 2 * t + 3 * t**2 + np.cos(20 * t)
@@ -128,6 +132,7 @@ def test_a_start_far_from_the_data_is_no_minimum(dtype):
 
 
 @PRECISIONS
+@pytest.mark.slow
 def test_a_bound_at_a_pole(dtype):
     t = dtype(T)
     problem = jaxlm.LeastSquares(lambda p: p[0] / (t + p[1]) - 1 / (t + 0.01), lower=0)
@@ -135,6 +140,7 @@ def test_a_bound_at_a_pole(dtype):
     np.testing.assert_allclose(sols.raise_for_status().x, [[1, 0.01]] * 3, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_start_for_each_curve_beside_a_shared_one():
     curves = np.arange(1.0, 5)[:, None] * np.exp(-T)
     problem = jaxlm.LeastSquares(lambda p, y: p["a"] * jnp.exp(-p["k"] * T) - y, (curves,))

@@ -25,6 +25,7 @@ def right_or_asks_for_float64(sol, expected, atol):
 
 
 @PRECISIONS
+@pytest.mark.slow
 def test_a_huge_cost_that_the_answer_avoids(dtype):
     A = np.vstack([np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))])
     costs = [[1, 4, huge, 3, 2, 6, 7, 9, 5] for huge in (1e8, 1e6, 1e2)]
@@ -34,6 +35,7 @@ def test_a_huge_cost_that_the_answer_avoids(dtype):
 
 
 @PRECISIONS
+@pytest.mark.slow
 def test_weak_curvature(dtype):
     j, curvatures = np.array([1.0, 2, -1]), np.array([1e-2, 1e-3, 1e-4, 2e-5])
     P = np.outer(j, j) + curvatures[:, None, None] * np.eye(3)
@@ -55,9 +57,9 @@ def test_a_slight_conflict_beside_large_numbers(dtype):
     np.testing.assert_allclose(sols.x[2], [-0.9, 1000, 0], atol=1e-3)
 
 
-@pytest.mark.weekly
 @PRECISIONS
 @pytest.mark.parametrize("rank", slow_except([6, 3, 0], 6))
+@pytest.mark.slow
 def test_far_bounds_change_nothing(rank, dtype):
     rng = np.random.default_rng(0)
     B, A = rng.normal(size=(200, 6, rank)), rng.normal(size=(200, 12, 6))
