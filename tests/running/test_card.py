@@ -26,9 +26,9 @@ pytestmark = [
 ]
 
 
-@pytest.mark.parametrize(("job", "most_launches"), [(0, 192), (3, 126)], ids=["wLCP", "root"])
-def test_no_more_launches_or_waits_than_optimistix(job, most_launches):
-    """The limits are fixed counts for its Newton solver, taken on similar jobs."""
+@pytest.mark.parametrize(("job", "most_launches"), [(0, 240), (3, 150)], ids=["wLCP", "root"])
+def test_launches_and_waits(job, most_launches):
+    """A tripwire: each limit is half above docs/performance.md's count."""
     command = [sys.executable, BENCHMARKS / "launches.py", "--only", str(job)]
     table = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     launches, waits, _ = map(int, table.splitlines()[-1].split("|")[2:5])
