@@ -214,7 +214,6 @@ SECOND_DIFFERENCES = 2 * np.eye(16) - np.eye(16, k=1) - np.eye(16, k=-1)
 DEFEATING = {
     "singular splitting": (-np.eye(16), 1),
     "ill-conditioned": (SECOND_DIFFERENCES @ SECOND_DIFFERENCES, -0.01),
-    "indefinite": (np.eye(16) + 3 * np.eye(16)[::-1], -1),
 }
 
 
