@@ -89,7 +89,6 @@ def compare(name, job, programs):
 
 def run(precisions=("float32", "float64"), only=""):
     """Print a table for each precision. Returns how many wrong answers jaxlm called solved."""
-    jax.config.update("jax_enable_x64", True)
     has_gpu, wrong = jax.default_backend() != "cpu", 0
     kernels = "with" if loaded() else "without"
     print(
@@ -100,6 +99,7 @@ def run(precisions=("float32", "float64"), only=""):
         print("There is no GPU, so its path runs on the CPU at a small size. Ignore the times.")
         jax.config.update("jax_disable_most_optimizations", True)
     for dtype in precisions:
+        jax.config.update("jax_enable_x64", dtype == "float64")  # optimistix mixes them otherwise.
         jobs, futures = {}, {}
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             for kind, make, size, count in gpu_jobs.FULL if has_gpu else gpu_jobs.SMALL:
