@@ -1,6 +1,8 @@
 // A block of a matrix times a vector, and the sums of its scaled magnitudes.
 #pragma once
 
+#include <cstddef>
+
 #include "arithmetic.h"
 #include "vectors.h"
 
@@ -25,7 +27,8 @@ struct Blocks {
       if constexpr (kPower == kSigned) return entry * factor;
       return Raised<kPower>(scale * entry * factor);
     };
-    const int rows = shape.rows, columns = shape.columns;
+    const int rows = shape.rows;
+    const std::ptrdiff_t columns = shape.columns;  // A block may have over 2³¹ entries.
     if (shape.is_multiple_of_identity) {
       Along<T>(rows, [=](auto load, auto store) {
         store(sums, load(sums) + sign * term(load(outer), *entries, load(inner)));
@@ -62,8 +65,9 @@ struct Blocks {
   static constexpr int kGroup = 2 * Simd<T>::kLanes;
 
   template <int kPower, int kRows>
-  [[gnu::always_inline]] static void AddTile(const T* entries, int down, int along, int depth,
-                                             T sign, const Vector* inner, Vector* sums) {
+  [[gnu::always_inline]] static void AddTile(const T* entries, std::ptrdiff_t down,
+                                             std::ptrdiff_t along, int depth, T sign,
+                                             const Vector* inner, Vector* sums) {
     Vector totals[kRows][2] = {};
     for (int k = 0; k < depth; ++k) {
       for (int r = 0; r < kRows; ++r) {
@@ -90,7 +94,8 @@ struct Blocks {
     }
     const int length = along_rows ? shape.rows : shape.columns;
     const int depth = along_rows ? shape.columns : shape.rows;
-    const int down = along_rows ? shape.columns : 1, along = along_rows ? 1 : shape.columns;
+    const std::ptrdiff_t down = along_rows ? shape.columns : 1;
+    const std::ptrdiff_t along = along_rows ? 1 : shape.columns;
     int i = 0;
     for (; i + kRows <= length; i += kRows) {
       AddTile<kPower, kRows>(entries + i * down, down, along, depth, sign, in, out + 2 * i);

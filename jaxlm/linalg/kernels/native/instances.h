@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <cstdint>
 #include <memory>
+#include <new>
 #include <vector>
 
 #include "arithmetic.h"
@@ -105,12 +106,16 @@ T* Scratch(std::size_t entries) {
 // Calls `run(kernels, zero)`, where both are in the precision of the result.
 template <typename Run>
 ffi::Error InPrecisionOf(const Input& result, const Run& run) {
-  if (result.element_type() == ffi::F32) {
-    run(ChosenKernels().in_float, 0.0f);
-  } else if (result.element_type() == ffi::F64) {
-    run(ChosenKernels().in_double, 0.0);
-  } else {
-    return ffi::Error::InvalidArgument("jaxlm's kernels take float32 or float64");
+  try {
+    if (result.element_type() == ffi::F32) {
+      run(ChosenKernels().in_float, 0.0f);
+    } else if (result.element_type() == ffi::F64) {
+      run(ChosenKernels().in_double, 0.0);
+    } else {
+      return ffi::Error::InvalidArgument("jaxlm's kernels take float32 or float64");
+    }
+  } catch (const std::bad_alloc&) {
+    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxlm's kernels ran out of memory");
   }
   return ffi::Error::Success();
 }

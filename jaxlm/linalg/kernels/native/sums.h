@@ -61,7 +61,7 @@ struct Pass {
         return power == kSigned ? entry : power == 1 ? std::abs(entry) : entry * entry;
       };
       const auto run = [&](std::int64_t first, std::int64_t last) {
-        T *in = Scratch<T>((length + width) * group), *out = in + width * group;
+        T *in = Scratch<T>((std::size_t(length) + width) * group), *out = in + width * group;
         for (std::int64_t begin = first * group; begin < last * group; begin += group) {
           for (int lane = 0; lane < group; ++lane) {
             const T* from = vectors[std::min(begin + lane, count - 1)];

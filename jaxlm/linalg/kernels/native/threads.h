@@ -6,6 +6,7 @@
 #include <cmath>
 #include <cstdint>
 #include <memory>
+#include <new>
 #include <thread>
 #include <vector>
 
@@ -37,6 +38,7 @@ void ForEach(xla::ffi::ThreadPool& pool, std::int64_t count, double cost, const 
     explicit Progress(std::int64_t pieces) : begun(pieces) {}
     std::vector<std::atomic<bool>> begun;
     std::atomic<std::int64_t> finished{0};
+    std::atomic<bool> out_of_memory{false};
   };
   const std::int64_t pieces = std::min(count, threads * kPiecesEach);
   const auto progress = std::make_shared<Progress>(pieces);
@@ -45,13 +47,18 @@ void ForEach(xla::ffi::ThreadPool& pool, std::int64_t count, double cost, const 
     for (std::int64_t turn = 0; turn < pieces; ++turn) {
       const std::int64_t k = (thread * pieces / threads + turn) % pieces;
       if (progress->begun[k] || progress->begun[k].exchange(true)) continue;
-      (*task)(k * count / pieces, (k + 1) * count / pieces);
+      try {
+        (*task)(k * count / pieces, (k + 1) * count / pieces);
+      } catch (const std::bad_alloc&) {  // On a thread of the pool it would end the process.
+        progress->out_of_memory = true;
+      }
       ++progress->finished;
     }
   };
   for (std::int64_t helper = 1; helper < threads; ++helper) pool.Schedule([=] { work(helper); });
   work(0);
   while (progress->finished < pieces) std::this_thread::yield();
+  if (progress->out_of_memory) throw std::bad_alloc();
 }
 
 }  // namespace jaxlm
