@@ -11,7 +11,9 @@ from jaxlm.derivatives.rule import differentiable_solve
 from jaxlm.linalg.solvers.base import LinearSolver
 from jaxlm.methods.base import Method
 from jaxlm.problems.base import Problem
-from jaxlm.problems.functions import SHARED_ADVICE
+from jaxlm.problems.functions import SHARED_ADVICE, FunctionProblem
+from jaxlm.problems.inputs import common_length
+from jaxlm.problems.tracing.blocks import named
 from jaxlm.running.batch import Batch
 from jaxlm.running.devices import solve_in_slabs, solve_on_mesh, solve_where_placed
 from jaxlm.running.options import make_request
@@ -69,9 +71,11 @@ def solve(
     leaves, structure = jax.tree.flatten(request)
     if [getattr(leaf, "ndim", 0) for leaf in leaves] != ranks:
         leaves, lengths = _without_unit_axes(leaves, ranks)
-        if any(length is not None for length in lengths):
+        if axes := _axes_by_name(request, lengths):
+            name, length = axes.popitem()
             raise ValueError(
-                f"solve takes one instance, but {_describe(request, lengths)}. Use solve_batch."
+                f"solve takes one instance, but {name} has a leading axis of {length}. "
+                "Use solve_batch."
             )
         request = jax.tree.unflatten(structure, leaves)
     return solve_where_placed(differentiable_solve, None, request)
@@ -135,10 +139,14 @@ def solve_batch(
     if not sizes:
         raise ValueError("solve_batch needs an array with a leading batch axis. Use solve for one.")
     if len(sizes) > 1:
-        advice = f" {SHARED_ADVICE}" if hasattr(problem, "args") else ""
-        raise ValueError(f"The batch axes must agree, but {_describe(request, lengths)}.{advice}")
+        axes = _axes_by_name(request, lengths)
+        if isinstance(problem, FunctionProblem):  # The request has its `args` as a flat list.
+            own = {name: n for name, n in axes.items() if not name.startswith("args")}
+            common_length(problem.batch_axes() | own, SHARED_ADVICE)
+        common_length(axes)
 
     batch = Batch(tuple(length is not None for length in lengths), sizes.pop(), chunk_size)
+    request.require_room_for_history(batch.size)  # Slabs would each pass on their own.
     run = functools.partial(solve_where_placed, differentiable_solve)
     if mesh is not None:
         run = functools.partial(solve_on_mesh, differentiable_solve, mesh)
@@ -166,12 +174,20 @@ def _without_unit_axes(leaves: list[Any], ranks: list[int]) -> tuple[list[Any], 
 
 
 def _names(request: Request) -> list[str]:
-    paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(request))
+    """What the user calls each leaf."""
+    start = [path for path, _ in named(request.start)]
+    if isinstance(request.problem, FunctionProblem) and isinstance(request.start.x, list):
+        layout = request.problem.fn.layout
+        (x,) = layout.structure.unflatten(range(len(layout.shapes)))
+        start = [path for path, _ in named(x)] * (1 if request.start.s is None else 2)
+    else:
+        start = [path.replace(".x", "").replace(".", "'s ") for path in start]
+    paths, parts = (path for path, _ in named(request)), iter(start)
     return [
-        "x0" if path.startswith(".start") else path.removeprefix(".problem")[1:] for path in paths
+        f"x0{next(parts)}" if a.startswith(".start") else a.removeprefix(".problem")[1:]
+        for a in paths
     ]
 
 
-def _describe(request: Request, lengths: list[int | None]) -> str:
-    pairs = zip(_names(request), lengths, strict=True)
-    return ", ".join(f"{name} has a leading axis of {n}" for name, n in pairs if n is not None)
+def _axes_by_name(request: Request, lengths: list[int | None]) -> dict[str, int]:
+    return {name: n for name, n in zip(_names(request), lengths, strict=True) if n is not None}

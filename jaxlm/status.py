@@ -40,7 +40,9 @@ _MESSAGES = {
     ),
     Status.INVALID_DATA: (
         "The data are invalid. Check this instance for NaN or infinite entries, negative weights "
-        "or penalties, lower > upper, a mask without rows, and parameters out of range."
+        "or penalties, lower > upper, a triangular matrix in a program, a mask without rows, a "
+        "sparsity pattern that misses entries, values that float32 cannot tell apart, and "
+        "parameters out of range."
     ),
 }
 

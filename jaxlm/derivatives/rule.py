@@ -125,10 +125,11 @@ def _tangent(
     units: Units | None,
 ) -> _Moving:
     """The tangent of one instance, given those of the problem's leaves by their index."""
-    request, moving = cast((request, moving), request.dtype)
+    request = request.in_own_precision()
     request = replace(request, problem=request.problem.with_finite_slopes())
     leaves, structure = jax.tree.flatten(request.problem)
     data = {i: leaves[i] for i in moving}
+    moving = {i: cast(dot, data[i].dtype) for i, dot in moving.items()}
 
     def problem_with(data: dict[int, Array]) -> Problem:
         guarded = {i: _guarded(request.problem, leaf, solved) for i, leaf in data.items()}
@@ -156,6 +157,7 @@ def _tangent(
 
     z = x * (1 / frozen.units.unknowns)  # The equations need that inverse too.
     _, rhs = jax.jvp(lambda data: residual(z, data), (data,), (moving,))
+    rhs *= jnp.where(solved & at_rest[0].problem.hides_a_slope(at_rest[1], list(data)), jnp.nan, 1)
     dz = lax.custom_linear_solve(
         lambda v: jnp.where(solved, jax.jvp(lambda z: residual(z, data), (z,), (v,))[1], 0),
         jnp.where(solved, -rhs, 0),

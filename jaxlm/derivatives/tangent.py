@@ -18,6 +18,7 @@ from jaxlm.running.request import Request
 from jaxlm.running.schedule import chunked
 from jaxlm.support.compiling import jitted
 from jaxlm.support.control import rarely, repeat
+from jaxlm.support.memory import in_parts
 from jaxlm.support.numerics import all_of, epsilon, largest, norm, pad_to, positive_or
 from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import Node, replace, select, static
@@ -89,7 +90,7 @@ class Linearised(Node):
         independent = condition * _DEPENDENT * epsilon(z) < 1
         basis = jnp.where(independent, basis, eye)
         product = jax.linearize(lambda z: equations.evaluate(z).residual, z)[1]
-        matrix = Matrix.of(basis.T @ jax.vmap(product, 1, 1)(basis))
+        matrix = Matrix.of(basis.T @ in_parts(product, basis.T).T)
         return Jacobian(matrix, None, jnp.ones_like(z), jnp.ones_like(z)), basis
 
     def _gauss_newton(self, system: System) -> Solve:

@@ -1,24 +1,25 @@
 """What every problem type provides."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlm.linalg.coordinates import Pattern
-from jaxlm.problems.inputs import as_vector, require_finite
+from jaxlm.problems.inputs import Lengths, as_vector, require_finite
+from jaxlm.problems.labels import Axis, checked_labels
 from jaxlm.solution import Certificate, RowNames, Solution
 from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import concatenate
-from jaxlm.support.pytree import Node
+from jaxlm.support.pytree import Node, cast
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
 from jaxlm.verdict.proofs import Proof
 
-# Modelling tools write a missing bound as 1e20 or more.
-_INFINITY = 1e20
+# Modelling tools write a missing bound as one of these. Any other number is a real bound.
+_STAND_INS = 1e20, 1e30
 
 
 class Variables(NamedTuple):
@@ -40,6 +41,16 @@ class Prepared(NamedTuple):
 
 class Problem(Node):
     """The base of all problem types. Its methods are for the solvers, and are not public."""
+
+    # The labels of any pandas data, which a start's must agree with. They are no part of the tree.
+    _labels: ClassVar[tuple[Axis, ...]] = ()
+
+    def require_labels_of(self, x0: Any) -> None:
+        if self._labels:
+            checked_labels(self._labels, x0=x0)
+
+    def in_precision(self, dtype: Any) -> Self:
+        return cast(self, dtype)
 
     def prepare(self, x0: Any, batch: bool) -> Prepared:
         """Check the start against the problem, before anything is compiled."""
@@ -78,6 +89,10 @@ class Problem(Node):
     def with_finite_slopes(self) -> Self:
         """The problem as a derivative linearises it."""
         return self
+
+    def hides_a_slope(self, x: Array, moving: list[int]) -> Array | bool:
+        """Whether G's slope in these leaves is 0 × ∞ at x, so that the guarded one is arbitrary."""
+        return False
 
     def looks_unweighted(self) -> bool:
         """Whether steps that need w = 0 are worth compiling. This is asked before tracing."""
@@ -139,10 +154,10 @@ def _is_vector(value: Any) -> bool:
     return isinstance(value, list) or jnp.ndim(value) > 0
 
 
-def start_vectors(x0: Any, sizes: Variables, batch: bool) -> Variables:
+def start_vectors(x0: Any, sizes: Variables, batch: Lengths) -> Variables:
     """Read a start as vectors of the given sizes, dropping the parts whose size is None."""
     pair = isinstance(x0, tuple) and len(x0) == 2 and all(map(_is_vector, x0))
-    if pair and (not batch or np.shape(x0[0]) != np.shape(x0[1])):
+    if pair and (batch is None or np.shape(x0[0]) != np.shape(x0[1])):
         raise TypeError(
             "x0 is a pair, but a start with several parts is the triple (x, s, y), with None for "
             "any that you lack. For a primal and a dual guess, pass x0=(x, None, y)."
@@ -153,7 +168,7 @@ def start_vectors(x0: Any, sizes: Variables, batch: bool) -> Variables:
             parts.append(None)
             continue
         label = "x0" if name == "x" else f"x0's {name}"
-        vector = as_vector(label, as_array(label, part), size, scalar=True)
+        vector = as_vector(label, as_array(label, part), size, scalar=True, batch=batch)
         if not isinstance(x0, Solution):
             require_finite(label, vector, 1)
         parts.append(vector)
@@ -168,5 +183,11 @@ def concatenated(*parts: tuple[Any, Array]) -> Array:
 
 
 def bounded_box(lower: Array, upper: Array, weight: Array) -> Box:
-    lower = jnp.where(lower <= -_INFINITY, -jnp.inf, lower)
-    return Box(weight, (lower, jnp.where(upper >= _INFINITY, jnp.inf, upper)))
+    lower = jnp.where(_stands_for_infinity(-lower), -jnp.inf, lower)
+    return Box(weight, (lower, jnp.where(_stands_for_infinity(upper), jnp.inf, upper)))
+
+
+def _stands_for_infinity(bound: Array) -> Array:
+    """A stand-in may have passed through float32, or be the largest float."""
+    near = [jnp.abs(bound - value) <= value * np.finfo("f4").eps for value in _STAND_INS]
+    return near[0] | near[1] | (bound >= jnp.finfo(bound.dtype).max / 2)

@@ -10,7 +10,8 @@ from jaxlm.linalg.coordinates import Coordinates
 from jaxlm.linalg.structured.saddle import SaddleBlocks
 from jaxlm.problems.base import Problem, Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
-from jaxlm.problems.programs import Program, warn_if_triangular
+from jaxlm.problems.programs import Program
+from jaxlm.problems.triangles import is_triangular, require_both_triangles
 from jaxlm.problems.wlcp import WLCP
 from jaxlm.solution import RowNames
 from jaxlm.support.numerics import concatenate, split
@@ -56,7 +57,10 @@ class CenteringQP(MatrixProblem):
         data.finite_vector("b", m)
         data.weights("w", n)
         assign(self, **data.fields())
-        warn_if_triangular("M", self.M)
+        require_both_triangles("M", self.M)
+
+    def is_valid(self) -> Array:
+        return ~is_triangular(self.M)
 
     def to_wlcp(self) -> WLCP:
         """The same conditions with P = [A; M], Q = [0; −I], R = [0; −Aᵀ] and a = [b; −f]."""
@@ -70,7 +74,8 @@ class CenteringQP(MatrixProblem):
             P = _stack(self.A, self.M, rank=2)
             Q = jnp.broadcast_to(-jnp.eye(m + n, n, -m, P.dtype), P.shape)
             R = _stack(jnp.zeros((m, m), P.dtype), -jnp.swapaxes(self.A, -1, -2), rank=2)
-        return WLCP(P, Q, R, _stack(self.b, -self.f, rank=1), self.w)
+        w = self.w[:, None] if self._columns and self.w.ndim == 1 else self.w
+        return WLCP(P, Q, R, _stack(self.b, -self.f, rank=1), w)
 
     def as_in_papers(self) -> Problem:
         return self.to_wlcp()

@@ -25,11 +25,13 @@ def cone_sizes(cones: Any, size: int | None = None) -> tuple[int, ...] | None:
     return sizes if max(sizes, default=1) > 1 else None
 
 
-def cone_weights(w: Any, sizes: tuple[int, ...]) -> Any:
+def cone_weights(w: Any, sizes: tuple[int, ...], batch: inputs.Lengths = None) -> Any:
     """w as a vector in the cones. A scalar stands for that multiple of e = (1, 0, …) in each."""
     array, heads = as_array("w", w), Cones(sizes).heads
-    vector = inputs.as_vector("w", array, heads.size, scalar=True)
-    if array.shape[-1:] in ((), (1,)) and array.shape != (heads.size, 1):
+    vector = inputs.as_vector("w", array, heads.size, scalar=True, batch=batch)
+    if vector.ndim < array.ndim and batch is None:  # A column may yet be a batch of scalars.
+        return vector
+    if array.shape[-1:] in ((), (1,)) and vector.ndim >= array.ndim:
         vector = (np if isinstance(vector, np.ndarray) else jnp).where(heads, vector, 0)
     starts, slack = np.flatnonzero(heads), 1 + 4 * np.finfo(inputs.precision(vector)).eps
     tails, cone_of = starts[:, None] + np.arange(1, max(sizes)), np.cumsum(heads) - 1

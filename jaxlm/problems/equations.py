@@ -10,6 +10,7 @@ from jax import Array
 from jaxlm.problems.base import bounded_box
 from jaxlm.problems.entries import as_entries, bound_vectors, require_bounds
 from jaxlm.problems.functions import FunctionProblem
+from jaxlm.problems.inputs import Lengths
 from jaxlm.problems.tracing.signature import Layout
 from jaxlm.support.numerics import inset
 from jaxlm.support.pytree import assign, replace
@@ -25,21 +26,17 @@ class WithinBounds(FunctionProblem):
     fields_have_precision: ClassVar[bool] = False
     takes_complex: ClassVar[bool] = True
 
-    def __init__(self, fn: Any, args: Any, lower: Any, upper: Any) -> None:
-        super().__init__(fn, args)
+    def __init__(self, fn: Any, args: Any, lower: Any, upper: Any, **others: Any) -> None:
+        super().__init__(fn, args, lower=lower, upper=upper, **others)
         for name, bound, none in ("lower", lower, -math.inf), ("upper", upper, math.inf):
             absent = bound is None or (isinstance(bound, float) and bound == none)
             assign(self, **{name: None if absent else as_entries(name, bound)})
-        require_bounds(*self._sides())
+        require_bounds(self.lower, self.upper)
 
-    def _sides(self) -> tuple[Any, Any]:
-        lower, upper = self.lower, self.upper
-        return -math.inf if lower is None else lower, math.inf if upper is None else upper
-
-    def fitted(self, layout: Layout, batch: bool) -> dict[str, Array]:
+    def fitted(self, layout: Layout, batch: Lengths) -> dict[str, Array]:
         if self.lower is None and self.upper is None:
             return {}
-        return bound_vectors(*self._sides(), layout, batch)
+        return bound_vectors(self.lower, self.upper, layout, batch)
 
     def _system(self, least_squares: bool) -> System:
         size, no_pairs = self.fn.layout.size, Box(jnp.zeros(0, self.fn.dtype))

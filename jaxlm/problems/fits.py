@@ -1,7 +1,7 @@
 """Least squares, with robust losses and missing rows."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,8 @@ class LeastSquares(WithinBounds):
     f_scale: Any = None
     where: Any = None
 
+    is_fit: ClassVar[bool] = True
+
     def __init__(
         self,
         fn: Any,
@@ -65,23 +67,25 @@ class LeastSquares(WithinBounds):
         f_scale: Any = 1.0,
         where: Any = None,
     ) -> None:
-        super().__init__(fn, args, lower, upper)
+        if where is not None:  # A masked entry is harmless in a row that does not exist.
+            args = jax.tree.map(_nan_if_masked, args)
+        super().__init__(fn, args, lower, upper, where=where)
         if not (isinstance(loss, str) and loss in LOSSES):
             raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, but is {loss!r}")
         f_scale = f_scale.value if isinstance(f_scale, Shared) else f_scale
-        scales = as_array("f_scale", f_scale)
+        scales = inputs.own_copy(as_array("f_scale", f_scale))
         inputs.require("f_scale", scales, 0, _is_scale, "finite and positive")
         plain = type(f_scale) in (int, float)  # Such a number has no precision of its own.
         unused = plain and (loss == "linear" or f_scale == 1)
         assign(self, loss=loss, f_scale=None if unused else float(f_scale) if plain else scales)
         if where is not None:
-            assign(self, where=where if isinstance(where, Shared) else as_entries("where", where))
+            mask = as_entries("where", where.value if isinstance(where, Shared) else where)
+            assign(self, where=Shared(mask) if isinstance(where, Shared) else mask)
 
-    def _mapped_data(self) -> list[Any]:
-        masks = [] if isinstance(self.where, Shared) else jax.tree.leaves(self.where)
-        others = FunctionProblem._mapped_data(replace(self, where=None))
-        others += [self.f_scale] if np.ndim(self.f_scale) else []
-        return others or [mask for mask in masks[:1] if np.ndim(mask) > 1]
+    def batch_axes(self) -> dict[str, int]:
+        return super().batch_axes() | (
+            {"f_scale": len(self.f_scale)} if np.ndim(self.f_scale) else {}
+        )
 
     def traced(
         self, layout: Layout, start: list[Any], batch: bool, fields: dict[str, Array]
@@ -98,8 +102,7 @@ class LeastSquares(WithinBounds):
         return jnp.any(self.present()) & (self.f_scale is None or _is_scale(self.f_scale))
 
     def present(self) -> Array:
-        """Which rows exist."""
-        return jnp.ones(self.fn.rows, bool) if self.where is None else self.where
+        return super().present() if self.where is None else self.where
 
     def tempered(self, residuals: Array) -> Array:
         scale = 1.0 if self.f_scale is None else self.f_scale
@@ -115,6 +118,10 @@ class LeastSquares(WithinBounds):
 
     def cost(self, unknowns: Array, value: Array) -> Array:
         return jnp.dot(value, value) / 2
+
+
+def _nan_if_masked(leaf: Any) -> Any:
+    return np.where(leaf.mask, np.nan, leaf.data) if np.ma.is_masked(leaf) else leaf
 
 
 def _is_scale(scale: Any) -> Any:

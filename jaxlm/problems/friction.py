@@ -49,7 +49,7 @@ class FrictionContact(MatrixProblem):
         n = data.square_matrix("W")
         data.finite_vector("q", n)
         contacts = _contact_count(n, as_array("mu", mu).shape)
-        inputs.require_weights("mu", data.vector("mu", contacts, scalar=True))
+        inputs.require_weights("mu", data.vector("mu", contacts, scalar=n % 6 != 0))
         assign(self, **data.fields())
 
     @property

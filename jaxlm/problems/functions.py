@@ -1,6 +1,5 @@
 """What the problems that are given by a function share."""
 
-from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,16 +9,25 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 
 from jaxlm.linalg.coordinates import Pattern
-from jaxlm.problems import inputs
+from jaxlm.problems import inputs, starts
 from jaxlm.problems.base import Prepared, Problem, Variables
+from jaxlm.problems.labels import checked_labels
+from jaxlm.problems.narrowing import narrowed
+from jaxlm.problems.tracing.blocks import named
 from jaxlm.problems.tracing.detection import detect_pattern, pattern_if_sparse
 from jaxlm.problems.tracing.signature import IMAGINARY, ArraySpec, Layout, Signature
 from jaxlm.problems.tracing.traced import trace
 from jaxlm.solution import RowNames, Solution
 from jaxlm.support.arrays import as_array
-from jaxlm.support.pytree import Node, assign, is_float, is_inexact, replace, static
+from jaxlm.support.numerics import scattered
+from jaxlm.support.pytree import Node, assign, cast, is_float, is_inexact, replace, static
 
 _NUMERIC = (jax.Array, np.ndarray, complex, float, int)
+
+SHARED_ADVICE = (
+    " solve_batch maps over the first axis of every array in args, and of x0 if it has that length."
+    " Wrap what all instances share in jaxlm.Shared(...)."
+)
 
 
 class Shared(Node):
@@ -41,91 +49,78 @@ class FunctionProblem(Problem):
     fn: Any = static()
     args: Any
 
-    # Whether fn must return one value for each unknown.
+    # Whether each of fn's rows is paired with an unknown.
     square: ClassVar[bool] = False
+    # Whether the rows are a fit's residuals, which need not be as many as the unknowns.
+    is_fit: ClassVar[bool] = False
     # Whether bounds and weights in double precision make the whole problem so.
     fields_have_precision: ClassVar[bool] = True
     # Whether a complex row may stand for two real ones.
     takes_complex: ClassVar[bool] = False
 
-    def __init__(self, fn: Any, args: Any = ()) -> None:
+    def __init__(self, fn: Any, args: Any = (), **others: Any) -> None:
+        """`others` are the subclass's arguments, whose pandas labels must agree too."""
         if not callable(fn):
             raise TypeError(f"fn must be a function, but is a {type(fn).__name__}")
         args = args if isinstance(args, tuple) else (args,)
         assign(self, fn=fn, args=inputs.as_tree("args", args, real=False))
+        if labels := checked_labels(args=args, **others):
+            assign(self, _labels=labels)
 
-    def default_start(self) -> Any:
+    def default_start(self, batch: inputs.Lengths) -> Any:
         """x0 if the data fix its shape, else None."""
         return None
 
-    def fitted(self, layout: Layout, batch: bool) -> dict[str, Array]:
+    def fitted(self, layout: Layout, batch: inputs.Lengths) -> dict[str, Array]:
         """The other fields, in order, as vectors that go with these unknowns."""
         return {}
 
-    def prepare(self, x0: Any, batch: bool) -> Prepared:
-        warm = isinstance(x0, Solution)
-        x = x0.x if warm else Shared(self.default_start()) if x0 is None else x0
-        shared, x = (True, x.value) if isinstance(x, Shared) else (False, x)
-        if x is None:
-            name = type(self).__name__
-            raise ValueError(
-                f"{name} needs a start: pass x0, which fixes the shape of the unknowns"
-            )
-        x = inputs.as_tree("x0", x)
+    def argument_names(self) -> list[str]:
+        return [name for name, _ in named(self.args, "args")]
 
-        # A start can often be read in several ways. The first that gives a square system wins.
-        readings: list[Prepared] = []
+    def batch_axes(self) -> dict[str, int]:
+        """The length of each argument that has a batch axis whatever x is, by its name."""
+        leaves, _, shared = _unmarked(self.args)
+        mapped = zip(self.argument_names(), leaves, shared, strict=True)
+        return {name: len(a) for name, a, is_shared in mapped if np.ndim(a) and not is_shared}
+
+    def known_lengths(self, batch: bool) -> inputs.Lengths:
+        if not batch:
+            return None
+        inputs.common_length(axes := self.batch_axes(), SHARED_ADVICE)
+        return set(axes.values())
+
+    def prepare(self, x0: Any, batch: bool) -> Prepared:
+        lengths, warm = self.known_lengths(batch), isinstance(x0, Solution)
+        if x0 is None and (x0 := Shared(self.default_start(lengths))).value is None:
+            name = type(self).__name__
+            raise ValueError(f"{name} needs a start: pass x0, which fixes the unknowns' shape")
+        leaves, structure, shared = _unmarked(inputs.as_tree("x0", x0.x if warm else x0))
+        x, may_be_mapped = structure.unflatten(leaves), batch and not all(shared)
+        if warm:  # A solution says itself whether it is a batch.
+            return self._read(x, [batch and np.ndim(x0.success) > 0] * len(leaves), lengths, x0.s)
+
+        found: list[Prepared] = []
         errors: list[Exception] = []
-        for start, mapped in self._readings(x, batch and not shared):
-            try:
-                prepared = self._read(start, mapped, batch, x0.s if warm else None)
-            except (TypeError, ValueError, IndexError) as error:
-                errors.append(error)
-                continue
-            traced = prepared.problem.fn  # type: ignore[attr-defined]
-            if traced.rows == traced.layout.size:
-                return prepared
-            if self.square:
-                sizes = f"{traced.layout.size} unknowns, but returned {traced.rows}"
-                errors.append(ValueError(f"fn must return one value for each of the {sizes}"))
-            else:
-                readings.append(prepared)
-        if readings:
-            return readings[0]
+        for form in starts.forms(x, self.square, may_be_mapped):
+            readings = []
+            marks = shared if form is x else [not may_be_mapped]
+            for mapped in starts.readings(form, marks, lengths, replace(self, args=())):
+                try:
+                    readings.append(self._read(form, mapped, lengths, None))
+                except (TypeError, ValueError, IndexError) as error:
+                    errors.append(error)
+            if readings:
+                found.append(starts.likelier(*readings, is_fit=self.is_fit))
+                if (fn := starts.function_of(found[-1])).rows == fn.layout.size:
+                    return found[-1]
+        if found:
+            return found[0]
         if batch:
-            errors[0].add_note(SHARED_ADVICE)
+            errors[0].add_note(SHARED_ADVICE.lstrip())
         raise errors[0]
 
-    def _readings(self, x: Any, may_be_mapped: bool) -> Iterator[tuple[Any, list[bool]]]:
-        """Pairs of a start and which of its leaves have a batch axis, the likelier first."""
-        forms = [x]
-        if isinstance(x, tuple | list) and all(jnp.ndim(leaf) == 0 for leaf in jax.tree.leaves(x)):
-            if all(isinstance(item, _NUMERIC) for item in x):
-                forms.insert(0 if self.square else 1, as_array("x0", x))
-        elif getattr(x, "ndim", 0) == 2 and 1 in x.shape and not may_be_mapped:
-            forms.append(x.ravel())  # A row or column from MATLAB.
-        for form in forms:
-            leading = [np.shape(leaf)[:1] for leaf in jax.tree.leaves(form)]
-            lengths, none = set(leading), [False] * len(leading)
-            if not may_be_mapped:
-                yield form, none
-                continue
-            others = {np.shape(leaf)[:1] for leaf in self._mapped_data()}
-            if len(lengths) == 1 and lengths != {()} and lengths >= others:
-                yield form, [True] * len(leading)
-            if others or len(lengths) != 1 or lengths == {()}:
-                yield form, none
-            if len(lengths) > 1 and lengths & others:
-                yield form, [length in others for length in leading]
-
-    def _mapped_data(self) -> list[Any]:
-        """The arrays other than x0 that show how long a batch is."""
-        leaves, _, shared = _flatten_args(self.args)
-        mapped = [a for a, s in zip(leaves, shared, strict=True) if not s and np.ndim(a) > 0]
-        fields = [value for name, value in vars(self).items() if name not in ("fn", "args")]
-        return mapped + [value for value in fields if getattr(value, "ndim", 0) > 1]
-
-    def _read(self, x: Any, mapped: list[bool], batch: bool, s: Any) -> Prepared:
+    def _read(self, x: Any, mapped: list[bool], batch: inputs.Lengths, s: Any) -> Prepared:
         given, structure = jax.tree.flatten((x,))
         leaves = [as_array("x0", leaf) for leaf in given]
         layout = Layout(structure, tuple(a.shape[m:] for a, m in zip(leaves, mapped, strict=True)))
@@ -133,8 +128,9 @@ class FunctionProblem(Problem):
             raise ValueError(f"x0 must hold at least one unknown, but is {x!r}")
         for leaf, shape in zip(leaves, layout.shapes, strict=True):
             inputs.require_finite("x0", leaf, len(shape))
-        fields = self.fitted(layout, batch)
-        problem, ranks = self.traced(layout, given, batch, fields)
+        if batch is not None:
+            batch |= {len(a) for a, has_axis in zip(leaves, mapped, strict=True) if has_axis}
+        problem, ranks = self.traced(layout, given, batch is not None, self.fitted(layout, batch))
         start = Variables(leaves, jax.tree.leaves(s) if s is not None and self.square else None)
         ranks += [len(shape) for shape in layout.shapes] * (1 if start.s is None else 2)
         return Prepared(problem, start, ranks, problem.fn.dtype)
@@ -143,26 +139,33 @@ class FunctionProblem(Problem):
         self, layout: Layout, start: list[Any], batch: bool, fields: dict[str, Array]
     ) -> tuple["FunctionProblem", list[int]]:
         """The problem with fn traced on one instance, and the ranks of its leaves there."""
-        leaves, structure, shared = _flatten_args(self.args)
-        arrays = [leaf for leaf in leaves if isinstance(leaf, _NUMERIC)]
+        leaves, structure, shared = _unmarked(self.args)
+        mapped = [
+            batch and not is_shared and np.ndim(a) > 0
+            for a, is_shared in zip(leaves, shared, strict=True)
+        ]
+        numeric = [i for i, leaf in enumerate(leaves) if isinstance(leaf, _NUMERIC)]
+        names = self.argument_names()
+        arrays = [narrowed(names[i], leaves[i], mapped[i]) for i in numeric]
         others = jax.tree.leaves(
             [getattr(self, name) for name in fields if self.fields_have_precision]
         )
-        dtype = inputs.precision(*start, *arrays, *others)
-        while True:
-            specs = [
-                _spec(leaf, dtype, batch and not is_shared) if isinstance(leaf, _NUMERIC) else leaf
-                for leaf, is_shared in zip(leaves, shared, strict=True)
-            ]
-            fn, captured = trace(self.fn, Signature(layout, dtype, structure, tuple(specs)))
-            if fn.result_dtype.itemsize <= dtype.itemsize or dtype == np.float64:
+        for dtype in inputs.precision(*start, *arrays, *others), np.dtype(np.float64):
+            specs = {i: _spec(leaves[i], dtype, mapped[i]) for i in numeric}
+            arguments = tuple(specs.get(i, leaf) for i, leaf in enumerate(leaves))
+            signature = Signature(layout, dtype, structure, arguments, self.square)
+            fn, captured = trace(self.fn, signature)
+            if fn.result_dtype.itemsize <= dtype.itemsize:  # Else fn closes over wider data.
                 break
-            dtype = np.dtype(np.float64)  # fn closes over data in double precision.
         if not self.takes_complex and any(name.startswith(IMAGINARY) for name, _ in fn.row_names):
             raise TypeError("fn must return real values, but returned complex ones")
-        ranks = [array.ndim for array in captured]
-        ranks += [len(spec.shape) for spec in specs if isinstance(spec, ArraySpec)]
+        ranks = [array.ndim for array in captured] + [len(spec.shape) for spec in specs.values()]
         return replace(self, fn=fn, args=captured + arrays, **fields), ranks + [1] * len(fields)
+
+    def in_precision(self, dtype: Any) -> Self:
+        """What fn closes over keeps its own precision, as it does when the user calls fn."""
+        problem, count = cast(self, dtype), self.fn.captures
+        return replace(problem, args=[*self.args[:count], *problem.args[count:]])
 
     def has_nan_data(self) -> Array:
         # A NaN that is written into fn marks the edge of its domain, and is no fault of the data.
@@ -174,6 +177,21 @@ class FunctionProblem(Problem):
     def with_finite_slopes(self) -> Self:
         # The search for a root does without them, as a huge slope would make its row look huge.
         return replace(self, fn=self.fn.guarded)
+
+    def hides_a_slope(self, x: Array, moving: list[int]) -> Array | bool:
+        moved = {i: self.args[i] for i in moving if i < len(self.args) and is_float(self.args[i])}
+        if not (moved and self.fn.has_powers):
+            return False
+
+        def rows(moved: dict[int, Array]) -> Array:
+            return self.fn.unguarded(x, [moved.get(i, a) for i, a in enumerate(self.args)])
+
+        probe = {i: 2 + scattered(a.shape, a.dtype) for i, a in moved.items()}
+        return jnp.any(jnp.isnan(jax.jvp(rows, (moved,), (probe,))[1]) & self.present())
+
+    def present(self) -> Array:
+        """Which rows exist."""
+        return jnp.ones(self.fn.rows, bool)
 
     def row_names(self) -> RowNames:
         return self.fn.row_names
@@ -206,15 +224,9 @@ class FunctionProblem(Problem):
         return pattern and self.sparsity(pattern)[1]
 
 
-SHARED_ADVICE = (
-    "solve_batch maps over the first axis of every array in args, and of x0 if it has that length. "
-    "Wrap what all instances share in jaxlm.Shared(...)."
-)
-
-
-def _flatten_args(args: Any) -> tuple[list[Any], Any, list[bool]]:
-    """The leaves and structure of args without `Shared` marks, and which leaves are shared."""
-    nodes, outer = jax.tree.flatten(args, is_leaf=lambda node: isinstance(node, Shared | BCOO))
+def _unmarked(tree: Any) -> tuple[list[Any], Any, list[bool]]:
+    """The leaves and structure of a tree without `Shared` marks, and which leaves are shared."""
+    nodes, outer = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Shared | BCOO))
     if not any(isinstance(node, Shared | BCOO) for node in nodes):
         return nodes, outer, [False] * len(nodes)
     marks = [isinstance(node, Shared) or getattr(node, "n_batch", None) == 0 for node in nodes]

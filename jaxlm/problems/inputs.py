@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from typing import Any
 
 import jax
@@ -17,9 +17,12 @@ from jaxlm.support.pytree import is_float, is_traced
 # Larger NumPy arrays stay on the host, from where `solve_batch` feeds them in slabs.
 HOST_BYTES = 2**27
 
+# The lengths of the batch axes that are known so far, or None outside `solve_batch`.
+Lengths = Set[int] | None
+
 
 def as_tree(name: str, tree: Any, real: bool = True) -> Any:
-    """Make arrays of the tables and the lists of numbers in a pytree, and leave the rest."""
+    """Make own arrays of the tables and the lists of numbers in a pytree, and leave the rest."""
     if type(tree) is float or (isinstance(tree, jax.Array) and is_float(tree)):
         return tree
 
@@ -30,15 +33,24 @@ def as_tree(name: str, tree: Any, real: bool = True) -> Any:
             return True
         return all(is_table(row) and len(row) == len(node[0]) for row in node)
 
-    def read(leaf: Any) -> Any:
+    def read(path: Any, leaf: Any) -> Any:
         if scipy.sparse.issparse(leaf):
             return BCOO.from_scipy_sparse(leaf)
         if isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype):
             return leaf  # A PRNG key.
         is_data = isinstance(leaf, list | complex if real else list) or hasattr(leaf, "__array__")
-        return as_array(name, leaf, real) if is_data else leaf
+        return (
+            own_copy(as_array(name + jax.tree_util.keystr(path), leaf, real)) if is_data else leaf
+        )
 
-    return jax.tree.map(read, tree, is_leaf=is_table)
+    return jax.tree.map_with_path(read, tree, is_leaf=is_table)
+
+
+def own_copy(array: Any) -> Any:
+    """A copy that the caller's later writes cannot reach. A huge read-only array needs none."""
+    if isinstance(array, np.ndarray) and (array.flags.writeable or array.nbytes <= HOST_BYTES):
+        return np.array(array)
+    return array
 
 
 def precision(*values: Any) -> np.dtype:
@@ -94,14 +106,33 @@ def require_bounds(lower: Any, upper: Any, rank: int = 1, prefix: str = "") -> N
         shapes = f"{lower.shape} and {upper.shape}"
         raise ValueError(f"{low} and {high} must have matching shapes, but have {shapes}") from None
     rule = f"non-negative: the bounds need {low} <= {high}"
-    with inspecting(lower, upper) as (lower, upper):
+    with inspecting(lower, upper) as (lower, upper), np.errstate(over="ignore"):
         width = upper.astype(float) - lower.astype(float)
     require(f"{high} - {low}", width, rank, lambda gap: gap >= 0, rule)
 
 
-def as_vector(name: str, array: Any, size: int, scalar: bool = False) -> Any:
-    """Give an array the shape (..., size). A column is a vector; a scalar may stand for one."""
-    if array.shape == (size, 1) and size != 1:
+def is_batch_axis(length: int, batch: Lengths) -> bool:
+    """Whether an axis of this length agrees with all that is known of the batch."""
+    return batch is not None and batch <= {1, length}
+
+
+def common_length(lengths: dict[str, int], advice: str = "") -> None:
+    """Raise unless these arguments' batch axes agree. One of length 1 agrees with any."""
+    if len(set(lengths.values()) - {1}) > 1:
+        found = ", ".join(f"{name} has a leading axis of {n}" for name, n in lengths.items())
+        raise ValueError(f"The batch axes must agree, but {found}.{advice}")
+
+
+def is_column(array: Any, size: int) -> bool:
+    return array.shape == (size, 1) and size != 1
+
+
+def as_vector(name: str, array: Any, size: int, scalar: bool = False, batch: Lengths = None) -> Any:
+    """Give an array the shape (..., size). If `scalar`, one number may stand for the vector.
+
+    A column is a vector, unless it can be one such number for each instance of the batch.
+    """
+    if is_column(array, size) and not (scalar and is_batch_axis(size, batch)):
         return array[:, 0]
     if array.shape[-1:] == (size,) and array.shape != (0, 0):
         return array
@@ -122,7 +153,7 @@ def stored(array: Any, dtype: np.dtype) -> Any:
     if isinstance(array, jax.Array) and array.dtype == dtype:
         return array
     if isinstance(array, np.ndarray) and array.nbytes > HOST_BYTES:
-        return array.astype(dtype, copy=False)
+        return own_copy(array) if array.dtype == dtype else array.astype(dtype)
     if is_traced(array):
         return array.astype(dtype)
     with jax.ensure_compile_time_eval():

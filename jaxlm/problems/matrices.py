@@ -12,8 +12,9 @@ from jaxlm.linalg.reading import as_matrix
 from jaxlm.problems import inputs
 from jaxlm.problems.base import Prepared, Problem, Variables, start_vectors
 from jaxlm.problems.cones import cone_weights
+from jaxlm.problems.labels import checked_labels
 from jaxlm.support.arrays import as_array, inspecting
-from jaxlm.support.pytree import is_traced, replace
+from jaxlm.support.pytree import is_traced, replace, static
 
 
 class MatrixProblem(Problem):
@@ -21,6 +22,8 @@ class MatrixProblem(Problem):
 
     # What to expect of weights whose values are not known yet.
     usually_unweighted: ClassVar[bool] = False
+    # The vectors that were given as columns, and so may yet be one number for each instance.
+    _columns: tuple[str, ...] = static(default=(), kw_only=True)
 
     def matrices(self) -> tuple[str, ...]:
         raise NotImplementedError
@@ -30,16 +33,33 @@ class MatrixProblem(Problem):
         raise NotImplementedError
 
     def prepare(self, x0: Any, batch: bool) -> Prepared:
-        start = Variables() if x0 is None else start_vectors(x0, self.sizes(), batch)
+        problem = replace(self, _columns=()) if self._columns else self
+        pairs = list(zip(jax.tree.leaves(self), ranks := self._ranks(), strict=True))
+        lengths = {len(a) for a, rank in pairs if np.ndim(a) > rank} if batch else None
+        start = Variables() if x0 is None else start_vectors(x0, self.sizes(), lengths)
         given = [part for part in start if part is not None]
-        matrices, leaves = self.matrices(), jax.tree.leaves(self)
-        ranks = [
-            2 if name in matrices and not isinstance(getattr(self, name), Coordinates) else 1
-            for name in (field.name for field in dataclasses.fields(self))
-            if name != "cones" and getattr(self, name) is not None
-        ]
+        if lengths is not None:
+            lengths |= {len(part) for part in given if part.ndim > 1}
+        for name in self._columns:
+            values = getattr(self, name)
+            if values.ndim == 1 and inputs.is_batch_axis(len(values), lengths):
+                problem = replace(problem, **self.one_each(name, values[:, None]))
         arrays = [] if isinstance(x0, list | float) else given
-        return Prepared(self, start, ranks + [1] * len(given), inputs.precision(*leaves, *arrays))
+        dtype = inputs.precision(*(leaf for leaf, _ in pairs), *arrays)
+        return Prepared(problem, start, ranks + [1] * len(given), dtype)
+
+    def _ranks(self) -> list[int]:
+        return [
+            2 if field.name in self.matrices() and not isinstance(value, Coordinates) else 1
+            for field in dataclasses.fields(self)
+            if (value := getattr(self, field.name)) is not None and not field.metadata.get("static")
+        ]
+
+    def one_each(self, name: str, column: Any) -> dict[str, Any]:
+        """The fields that change if a vector is read as one number for each instance."""
+        if name == "w" and (sizes := getattr(self, "cones", None)):
+            return {name: cone_weights(column, sizes, batch=set())}
+        return {name: inputs.as_vector(name, column, len(column), scalar=True, batch=set())}
 
     @property
     def has_cones(self) -> bool:
@@ -72,6 +92,8 @@ class Data:
         self._arguments = arguments
         self._arrays: dict[str, Any] = {}
         self._batches: dict[str, tuple[int, ...]] = {}
+        self._columns: list[str] = []
+        self._labels = checked_labels(**arguments)
 
     def matrix(
         self, name: str, rows: int | None = None, columns: int | None = None, why: str = ""
@@ -102,24 +124,36 @@ class Data:
             raise ValueError(f"{name} must be square, but has shape {self._arrays[name].shape}")
         return rows
 
-    def vector(self, name: str, size: int, scalar: bool = False) -> Any:
+    def substitute(self, name: str, value: Any) -> None:
+        self._arguments[name] = value
+
+    def vector(
+        self, name: str, size: int, scalar: bool = False, batch: inputs.Lengths = None
+    ) -> Any:
         """Read a vector and return it, for the caller to check its entries."""
         value = self._arguments[name]
         array = np.zeros(0, int) if value is None and size == 0 else as_array(name, value)
-        vector = self._arrays[name] = inputs.as_vector(name, array, size, scalar)
+        batch = batch or self._lengths()
+        vector = self._arrays[name] = inputs.as_vector(name, array, size, scalar, batch)
+        if scalar and inputs.is_column(array, size) and batch is None:
+            self._columns.append(name)
         if array.ndim:
             self._batches[name] = vector.shape[:-1]
         return vector
 
+    def _lengths(self) -> inputs.Lengths:
+        return {batch[0] for batch in self._batches.values() if batch not in ((), (1,))} or None
+
     def finite_vector(self, name: str, size: int) -> None:
         inputs.require_finite(name, self.vector(name, size), 1)
 
-    def weights(self, name: str, size: int, cones: tuple[int, ...] | None = None) -> None:
-        vector = self.vector(name, size, scalar=True)
+    def weights(self, name: str, size: int, cones: tuple[int, ...] | None = None) -> Any:
+        batch, vector = self._lengths(), self.vector(name, size, scalar=True)
         if cones is None:
             inputs.require_weights(name, vector)
         else:
-            self._arrays[name] = cone_weights(self._arguments[name], cones)
+            self._arrays[name] = cone_weights(self._arguments[name], cones, batch)
+        return self._arrays[name]
 
     def fields(self) -> dict[str, Any]:
         """The arrays read so far, ready to be stored."""
@@ -133,14 +167,15 @@ class Data:
         # If all else has a batch axis, scalars and empty arrays get it too, so `vmap` can map it.
         real = {batch for name, batch in self._batches.items() if 0 not in self._arrays[name].shape}
         common = real.pop() if len(real) == 1 else ()
-        fields = {}
+        fields: dict[str, Any] = {}
         for name, array in self._arrays.items():
             filler = name not in self._batches or (0 in array.shape and not self._batches[name])
             if common and filler:
                 xp = np if isinstance(array, np.ndarray) else jnp
                 array = xp.broadcast_to(array, common + array.shape)
             fields[name] = jax.tree.map(lambda leaf: inputs.stored(leaf, dtype), array)
-        return fields
+        notes = {"_columns": tuple(self._columns), "_labels": self._labels}
+        return fields | {name: note for name, note in notes.items() if note}
 
 
 def _sparse(matrix: Any) -> AnyMatrix:

@@ -9,7 +9,14 @@ from jax import Array
 from jaxlm.problems import inputs
 from jaxlm.problems.base import bounded_box
 from jaxlm.problems.cones import cone_box, cone_sizes, cone_weights
-from jaxlm.problems.entries import as_entries, bound_vectors, entries_for, is_tree, require_bounds
+from jaxlm.problems.entries import (
+    as_entries,
+    bound_vectors,
+    entries_for,
+    is_tree,
+    ones_like_entries,
+    require_bounds,
+)
 from jaxlm.problems.functions import FunctionProblem
 from jaxlm.problems.tracing.signature import Layout
 from jaxlm.support.arrays import as_array
@@ -40,22 +47,23 @@ class NCP(FunctionProblem):
     square: ClassVar[bool] = True
 
     def __init__(self, fn: Any, args: Any = (), w: Any = 0, cones: Any = None) -> None:
-        super().__init__(fn, args)
+        super().__init__(fn, args, w=w)
         sizes = cone_sizes(cones)
         if sizes is None or np.ndim(w) == 0:
             assign(self, w=_weights(w), cones=sizes)
         else:
-            assign(self, w=cone_weights(w, sizes), cones=sizes)
+            cone_weights(w, sizes)  # Only `fitted` can tell a column from a batch of scalars.
+            assign(self, w=as_entries("w", w), cones=sizes)
 
-    def default_start(self) -> Any:
+    def default_start(self, batch: inputs.Lengths) -> Any:
         if self.cones is not None:
             return Cones(self.cones).heads.astype(int)
-        return _ones_like_entries(self.w)
+        return ones_like_entries([self.w], batch)
 
-    def fitted(self, layout: Layout, batch: bool) -> dict[str, Array]:
+    def fitted(self, layout: Layout, batch: inputs.Lengths) -> dict[str, Array]:
         w = 0 if self.w is None else self.w
         if (sizes := cone_sizes(self.cones, layout.size)) is not None:
-            w = cone_weights(w, sizes)
+            w = cone_weights(w, sizes, batch)
         return {"w": entries_for("w", w, layout, batch)}
 
     def system(self) -> System:
@@ -68,10 +76,10 @@ class MCP(FunctionProblem):
     So fn is zero between the bounds, non-negative at a lower one and non-positive at an upper one.
 
     Args:
-        fn: A function written with `jax.numpy`, whose result is shaped like x. x may be
-            any pytree.
+        fn: A function written with `jax.numpy`, whose result is shaped like x, with the same
+            keys. x may be any pytree.
         lower: A scalar, or an array or pytree like x, which makes `x0` optional. Entries
-            may be infinite.
+            may be infinite, and a block that is None or left out has no bound.
         upper: Likewise. It may equal `lower`.
         args: Further arguments, as a tuple of pytrees.
         w: The weight of a logarithmic barrier, so that fn = w/(x − lower) − w/(upper − x). It
@@ -90,17 +98,17 @@ class MCP(FunctionProblem):
     square: ClassVar[bool] = True
 
     def __init__(self, fn: Any, lower: Any, upper: Any, args: Any = (), *, w: Any = 0) -> None:
-        super().__init__(fn, args)
+        super().__init__(fn, args, lower=lower, upper=upper, w=w)
         assign(
             self, lower=as_entries("lower", lower), upper=as_entries("upper", upper), w=_weights(w)
         )
         require_bounds(self.lower, self.upper)
 
-    def default_start(self) -> Any:
-        return _ones_like_entries(self.lower, self.upper, self.w)
+    def default_start(self, batch: inputs.Lengths) -> Any:
+        return ones_like_entries([self.lower, self.upper, self.w], batch)
 
-    def fitted(self, layout: Layout, batch: bool) -> dict[str, Array]:
-        w = entries_for("w", 0 if self.w is None else self.w, layout, batch)
+    def fitted(self, layout: Layout, batch: inputs.Lengths) -> dict[str, Array]:
+        w = entries_for("w", self.w, layout, batch)
         return {**bound_vectors(self.lower, self.upper, layout, batch), "w": w}
 
     def system(self) -> System:
@@ -113,15 +121,3 @@ def _weights(w: Any) -> Any:
     for part in jax.tree.leaves(w) if is_tree(w) else [w]:
         inputs.require_weights("w", as_array("w", part))
     return None if type(w) in (int, float) and w == 0 else as_entries("w", w)
-
-
-def _ones_like_entries(*arrays: Any) -> Any:
-    """Ones for each entry of the first vector among the arrays, or None if all are scalars."""
-    for tree in filter(is_tree, arrays):
-        if isinstance(tree, tuple | list) and len(set(map(np.shape, jax.tree.leaves(tree)))) == 1:
-            return _ones_like_entries(as_array("bounds", tree))
-        return jax.tree.map(lambda leaf: np.ones(np.shape(leaf), int), tree)
-    for shape in map(np.shape, arrays):
-        if shape:
-            return np.ones(shape[0] if shape[1:] == (1,) else shape[-1], int)
-    return None

@@ -1,19 +1,16 @@
-"""What the quadratic programs share: their dual, their units, and a check on their matrix."""
+"""What the quadratic programs share: their dual and their units."""
 
 import functools
-import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, as_dense
+from jaxlm.linalg.coordinates import AnyMatrix, as_dense
 from jaxlm.linalg.kernels import dense
 from jaxlm.linalg.products import Scales, scaled_sums, times
 from jaxlm.linalg.structured.saddle import SaddleBlocks
-from jaxlm.support.arrays import inspecting
 from jaxlm.support.control import rarely
 from jaxlm.support.numerics import (
     at_once,
@@ -24,7 +21,6 @@ from jaxlm.support.numerics import (
     positive_or,
     power_of_two,
 )
-from jaxlm.support.pytree import is_traced
 from jaxlm.systems.dual import LARGEST_DUAL, Dual
 from jaxlm.systems.system import Box
 from jaxlm.systems.units import Units, equilibrated, is_well_scaled, typical
@@ -146,29 +142,3 @@ class Program(NamedTuple):
         slopes = jnp.sqrt(curved + scaled_sums(self.A, y, top, 2, axis=0)) / top
         unknowns = concatenate([x * jnp.ones_like(self.q), y])
         return Units(unknowns, concatenate([positive_or(slopes, cost / x), constraints]))
-
-
-def warn_if_triangular(name: str, matrix: Any) -> None:
-    """Solvers such as OSQP take one triangle of a symmetric matrix, and people pass that here."""
-    if is_traced(matrix):
-        return
-    if isinstance(matrix, Coordinates):
-        values, pattern = np.asarray(matrix.values), matrix.pattern
-        sides = (
-            values[..., pattern.rows < pattern.columns],
-            values[..., pattern.rows > pattern.columns],
-        )
-        above, below = (side.any() for side in sides)
-    else:
-        with inspecting(matrix) as (entries,):
-            if entries[..., 0, 1:].any() and entries[..., 1:, 0].any():  # The usual case.
-                return
-            used = np.asarray(entries.any(axis=tuple(range(entries.ndim - 2))))
-        above, below = np.triu(used, 1).any(), np.tril(used, -1).any()
-    if above != below:
-        warnings.warn(
-            f"{name} is triangular, and is used as it stands: the other triangle counts as zero. "
-            f"If you meant the symmetric matrix, as OSQP does, pass {name} + {name}.T - "
-            f"diag(diag({name})). If not, pass ({name} + {name}.T) / 2 to silence this warning.",
-            stacklevel=3,
-        )

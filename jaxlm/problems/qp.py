@@ -13,11 +13,12 @@ from jaxlm.linalg.structured.ranges import RangeBlocks
 from jaxlm.problems.base import Variables, bounded_box, concatenated
 from jaxlm.problems.inputs import require, require_bounds, require_weights
 from jaxlm.problems.matrices import Data, MatrixProblem
-from jaxlm.problems.programs import Program, warn_if_triangular
+from jaxlm.problems.programs import Program
+from jaxlm.problems.triangles import is_triangular, require_both_triangles
 from jaxlm.solution import Certificate, RowNames
 from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import concatenate, pad_to, positive_or, power_of_two, split
-from jaxlm.support.pytree import assign, exportable, replace
+from jaxlm.support.pytree import assign, exportable, is_traced, replace
 from jaxlm.systems.dual import Dual
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.quadratic import Quadratic
@@ -34,11 +35,11 @@ class QP(MatrixProblem):
     one. `s` belongs to the bounds on x, and is None if there are none.
 
     Args:
-        P: Positive semidefinite, with shape (n, n). Give both triangles: as in the objective,
-            only its symmetric part counts. If it is indefinite, a success is a local minimiser.
+        P: Positive semidefinite, with shape (n, n). Only its symmetric part counts, and one
+            triangle alone is refused. If it is indefinite, a success is a local minimiser.
         q: Shape (n,).
         A: Shape (m, n), or None if m = 0. Rows may be zero or redundant.
-        lower: A scalar or shape (m,). Bounds may be infinite or equal.
+        lower: Bounds on Ax: a scalar or shape (m,). They may be infinite or equal.
         upper: Likewise.
         w: The weight of a logarithmic barrier on each inequality, which smooths the solution as
             a function of the data. A scalar applies to the bounds on x too, and a vector of shape
@@ -90,7 +91,7 @@ class QP(MatrixProblem):
         on_x = {
             "x_lower": -math.inf if x_lower is None else x_lower,
             "x_upper": math.inf if x_upper is None else x_upper,
-            "_x_weight": w if as_array("w", w).shape[-1:] in ((), (1,)) and np.ndim(w) != 1 else 0,
+            "_x_weight": 0,
         }
         soft = not (penalty is None or (isinstance(penalty, float) and penalty == math.inf))
         optional = (on_x if bounded else {}) | ({"penalty": penalty} if soft else {})
@@ -99,16 +100,32 @@ class QP(MatrixProblem):
         data.finite_vector("q", n)
         m, _ = data.matrix("A", None, n, " to go with P")
         require_bounds(data.vector("lower", m, scalar=True), data.vector("upper", m, scalar=True))
-        data.weights("w", m)
+        on_rows = data.weights("w", m)
+        if A is None:
+            _require_no_rows(
+                lower=(lower, -math.inf), upper=(upper, math.inf), penalty=(penalty, math.inf)
+            )
         if bounded:
             low, high = (data.vector(name, n, scalar=True) for name in ("x_lower", "x_upper"))
             require_bounds(low, high, prefix="x_")
-            require_weights("w", data.vector("_x_weight", n, scalar=True))
+            if _is_scalar(weights := as_array("w", w), on_rows):
+                data.substitute("_x_weight", w)
+            batch = set(weights.shape[:1])  # The rows have settled what a column means.
+            require_weights("w", data.vector("_x_weight", n, scalar=True, batch=batch))
         if soft:
             penalties = data.vector("penalty", m, scalar=True)
             require("penalty", penalties, 1, lambda price: price >= 0, "non-negative")
         assign(self, **data.fields())
-        warn_if_triangular("P", self.P)
+        require_both_triangles("P", self.P)
+
+    def is_valid(self) -> Array:
+        return ~is_triangular(self.P)
+
+    def one_each(self, name: str, column: Any) -> dict[str, Any]:
+        fields = super().one_each(name, column)
+        if name == "w" and self._x_weight is not None:
+            fields["_x_weight"] = jnp.repeat(column, self.q.shape[-1], axis=1)
+        return fields
 
     def matrices(self) -> tuple[str, ...]:
         return "P", "A"
@@ -262,3 +279,27 @@ class QP(MatrixProblem):
 
     def certificate(self, proof: proofs.Proof) -> Certificate:
         return Certificate(proof.x, None if self.x_lower is None else proof.s, proof.y)
+
+
+def _require_no_rows(**pairs: tuple[Any, float]) -> None:
+    """Raise if an argument for the rows of A is given, and is not at its default."""
+    for name, (value, default) in pairs.items():
+        array = as_array(name, default if value is None else value)
+        if array.size and (is_traced(array) or np.any(np.asarray(array) != default)):
+            raise ValueError(
+                f"{name} belongs to the rows of A, but there is no A. For bounds on x, pass "
+                "x_lower and x_upper, or A=np.eye(n) if they are to be soft."
+            )
+
+
+def _is_scalar(given: Any, on_rows: Any) -> bool:
+    """Whether w is one number for an instance, and so applies to the bounds on x too."""
+    if on_rows.shape[-1] != 1 or given.ndim == 0:
+        return given.shape[-1:] in ((), (1,)) and on_rows.ndim >= given.ndim
+    if given.ndim > 1 and (is_traced(given) or np.any(given)):
+        raise ValueError(
+            f"w has shape {given.shape} and A has one row, so it could be a scalar for each "
+            "instance, which weights the bounds on x too, or a vector for the row alone. Use "
+            "jax.vmap over w: with shape (batch,) for the first, or (batch, 1) for the second."
+        )
+    return False

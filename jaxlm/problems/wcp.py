@@ -40,24 +40,28 @@ class WCP(FunctionProblem):
     m: int = static()
 
     def __init__(self, fn: Any, w: Any, m: int = 0, args: Any = ()) -> None:
-        super().__init__(fn, args)
-        weights = as_array("w", w)
+        super().__init__(fn, args, w=w)
+        weights = inputs.own_copy(as_array("w", w))
         inputs.require_weights("w", weights)
         assign(self, w=w if type(w) is float else weights, m=checked_count("m", m, least=0))
 
     def prepare(self, x0: Any, batch: bool) -> Prepared:
-        x = start_variables(x0).x
+        x, known = start_variables(x0).x, self.known_lengths(batch)
         shapes = [np.shape(self.w), () if x is None else as_array("x0", x).shape]
         lengths = [s[0] if s[1:] == (1,) and not batch else s[-1] for s in shapes if s]
         if not lengths and x is None:
             raise ValueError("WCP needs a start x0 or a vector w, to fix the number of unknowns")
         n = lengths[0] if lengths and lengths[0] > 1 else max(lengths, default=1)
         sizes = Variables(n, n, self.m)
-        start = start_vectors(x0, sizes, batch)
+        if known is not None and np.shape(self.w)[1:] == (n,):
+            known |= {len(self.w)}
+        start = start_vectors(x0, sizes, known)
         given = jax.tree.leaves(start)
+        if known is not None:
+            known |= {len(part) for part in given if part.ndim > 1}
         layout = Layout(jax.tree.structure((0, 0, 0)), tuple((size,) for size in sizes))
         problem, ranks = self.traced(
-            layout, given, batch, {"w": entry_vector("w", self.w, (n,), batch)}
+            layout, given, batch, {"w": entry_vector("w", self.w, (n,), known)}
         )
         if problem.fn.rows != n + self.m:
             raise ValueError(

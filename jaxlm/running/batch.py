@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlm.linalg.kernels.dense import largest_batched_order
-from jaxlm.running.memory import affordable
 from jaxlm.support import meshes
 from jaxlm.support.compiling import jitted
+from jaxlm.support.memory import affordable
 from jaxlm.support.platforms import on_accelerator
 
 # The matrix entries and the instances that stay in a CPU's cache.

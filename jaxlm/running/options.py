@@ -44,6 +44,7 @@ def make_request(
     if smoothing is not None:
         smoothing = checked_number("gradient_smoothing", smoothing, Interval("[0, inf)"))
 
+    problem.require_labels_of(x0)
     problem, start, ranks, dtype = problem.prepare(x0, batch)
     if dtype == np.float32 and isinstance(tol, float) and tol < np.finfo(np.float32).eps:
         warnings.warn(f"tol={tol} is out of reach. {FLOAT32_ADVICE}", stacklevel=3)

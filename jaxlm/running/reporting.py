@@ -53,6 +53,7 @@ def reported(
     explain: bool,
 ) -> Solution:
     """Unless a failure is to be explained, the code that looks for its cause is left out."""
+    valid &= jnp.logical_not(request.linear_solver.misses_entries(instance.system, best.x))
     status = _status(request, valid, best, tally)
     form, value = request.form, jnp.nan_to_num(best.value)
     if request.unweighted:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlm.linalg.coordinates import Coordinates
@@ -16,6 +17,9 @@ from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.running.batch import Batch, Footprint
 from jaxlm.support.pytree import Node, cast, replace, static
 from jaxlm.systems.system import System
+
+# A solve holds a few copies of its histories, which are nearly all padding.
+_MOST_HISTORY_BYTES = 2**31
 
 
 class Request(Node):
@@ -46,6 +50,19 @@ class Request(Node):
         """The problem as the method iterates on it."""
         return self.problem.as_in_papers() if self.method.published else self.problem
 
+    def in_own_precision(self) -> "Request":
+        rest = cast(replace(self, problem=None), self.dtype)
+        return replace(rest, problem=self.problem.in_precision(self.dtype))
+
+    def require_room_for_history(self, count: int) -> None:
+        needed = count * (self.history_length or 0) * np.dtype(self.dtype).itemsize
+        if needed > _MOST_HISTORY_BYTES:
+            raise ValueError(
+                f"The history of {count:,} instances with max_steps + 1 = {self.history_length:,} "
+                f"entries each takes {needed / 2**30:.3g} GiB of memory, over the limit of "
+                f"{_MOST_HISTORY_BYTES / 2**30:.3g} GiB. Lower max_steps, or split the batch."
+            )
+
     def blank_history(self) -> Array | None:
         if self.history_length is None:
             return None
@@ -60,7 +77,7 @@ class Request(Node):
 
 def footprint(request: Request) -> Footprint:
     """The rows and columns of an instance's Jacobian, without the rows that a step eliminates."""
-    request = cast(request, request.dtype)
+    request = request.in_own_precision()
     system = request.problem.system()
     eliminated = 0 if system.matrix is None else system.matrix.eliminated
     lapack = request.problem.calls_lapack()

@@ -18,7 +18,6 @@ from jaxlm.linalg.coordinates import VALID_INDICES
 from jaxlm.running.batch import Batch, Footprint, in_chunk, map_range, quickest_chunk
 from jaxlm.running.cores import on_all_cores
 from jaxlm.running.head_start import with_head_start
-from jaxlm.running.memory import affordable
 from jaxlm.running.request import Request, footprint, shares_matrices, waits_for_host
 from jaxlm.running.solving import (
     Outcome,
@@ -30,6 +29,7 @@ from jaxlm.running.solving import (
 from jaxlm.support import meshes
 from jaxlm.support.compiling import Jitted, at_top_level, jitted
 from jaxlm.support.control import loop
+from jaxlm.support.memory import affordable
 from jaxlm.support.numerics import sum_of
 from jaxlm.support.platforms import for_platform, on_accelerator
 
@@ -39,6 +39,7 @@ _LEAST_GROUP, _GROUPS_IN_A_CHUNK = 8, 32
 
 
 def run_one(request: Request) -> Outcome:
+    request.require_room_for_history(1)
     return (
         for_platform(_in_stages, request)
         if at_top_level()
@@ -56,6 +57,7 @@ def _in_stages(request: Request) -> Outcome:
 
 
 def run_many(request: Request, batch: Batch) -> Outcome:
+    request.require_room_for_history(batch.size)
     if batch.size == 0:
         return jax.vmap(first_attempt, [batch.axes(request)])(request)[0]
     return for_platform(functools.partial(_run_batch, batch), request)

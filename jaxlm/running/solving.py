@@ -16,7 +16,7 @@ from jaxlm.solution import Solution
 from jaxlm.support.compiling import jitted
 from jaxlm.support.numerics import concatenate, largest, pad_to, underflow
 from jaxlm.support.platforms import on_accelerator
-from jaxlm.support.pytree import cast, is_float, replace
+from jaxlm.support.pytree import is_float, replace
 from jaxlm.systems.units import Units
 from jaxlm.verdict.base import JudgedPoint
 from jaxlm.verdict.infeasibility import search_region
@@ -84,7 +84,7 @@ def _as_computed(request: Request) -> Request:
         is_vector = is_float(leaf) and leaf.ndim == 1
         return jnp.where(jnp.abs(leaf) < underflow(leaf), 0, leaf) if is_vector else leaf
 
-    request = cast(request, request.dtype)
+    request = request.in_own_precision()
     return jax.tree.map(flushed, request) if on_accelerator() else request
 
 

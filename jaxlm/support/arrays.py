@@ -14,16 +14,23 @@ from jaxlm.support.compiling import own_settings
 from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import is_float
 
+_SUBCLASSES = (np.matrix, np.ma.MaskedArray)
+
 
 def as_array(name: str, value: Any, real: bool = True) -> Any:
     """A JAX or NumPy array with the value's own shape and dtype."""
     if isinstance(value, jax.Array) and is_float(value):
         return value
+    if any(map(np.ma.is_masked, value if isinstance(value, list | tuple) else [value])):
+        raise ValueError(
+            f"{name} has masked entries, which would be read as numbers. Replace them with "
+            ".filled(...), or in a fit leave out their rows with where=~np.ma.getmaskarray(...)."
+        )
     if scipy.sparse.issparse(value):
         value = value.toarray()
     elif isinstance(value, BCOO):
         value = value.todense()
-    if not isinstance(value, jax.Array | np.ndarray) or isinstance(value, np.matrix):
+    if not isinstance(value, jax.Array | np.ndarray) or isinstance(value, _SUBCLASSES):
         value = _converted(name, value)
     if value.dtype.kind == "c" and real:
         raise TypeError(f"{name} must be real, but is complex ({value.dtype})")

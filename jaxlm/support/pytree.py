@@ -48,8 +48,8 @@ class Node:
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={_brief(value)}" for name, value in vars(self).items())
-        return f"{type(self).__name__}({fields})"
+        shown = (f"{k}={_brief(value)}" for k, value in vars(self).items() if k[0] != "_")
+        return f"{type(self).__name__}({', '.join(shown)})"
 
 
 def exportable(cls: type[T]) -> type[T]:

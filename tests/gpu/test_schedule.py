@@ -7,7 +7,8 @@ import pytest
 from samples import FAST, slow_except, times, wlcp_batch
 
 import jaxlm
-from jaxlm.running import memory, schedule
+from jaxlm.running import schedule
+from jaxlm.support import memory
 from jaxlm.support.pytree import replace
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from jax.experimental.ode import odeint
 from samples import FAST, no_compilation, slow_except
 
@@ -147,3 +148,85 @@ def test_a_residual_that_integrates_an_ode(ask):
     with jax.numpy_dtype_promotion("standard"):  # odeint itself breaks the strict rules.
         found, expected = (rate(0.7), 0.7) if ask == "fit" else (jax.grad(rate)(0.7), 1)
     assert found == pytest.approx(expected, abs=1e-5)
+
+
+def in_a_scan(c):
+    return lambda x: lax.scan(lambda total, _: (total + c / 2 * x, total), 0.0, length=2)[0] - 6
+
+
+def in_a_while_loop(c):
+    loop = lax.while_loop  # noqa: TID251
+    return lambda x: loop(lambda a: a[0] < c, lambda a: (a[0] + c, c * x), (0.0, x))[1] - 6
+
+
+def under_a_custom_jvp(c):
+    data = np.array([c])
+    scale = jax.custom_jvp(lambda x: jnp.sum(x * data))
+    scale.defjvp(lambda primals, tangents: (scale(*primals), jnp.sum(tangents[0] * data)))
+    return lambda x: scale(x) - 6
+
+
+def under_a_custom_vjp(c):
+    data = np.array([c])
+    scale = jax.custom_vjp(lambda x: jnp.sum(x * data))
+    scale.defvjp(lambda x: (scale(x), None), lambda _, cotangent: (jnp.sum(cotangent * data),))
+    return lambda x: scale(x) - 6
+
+
+PLACES = {
+    "exponent": lambda c: lambda x: x**c - (6 / c) ** c,
+    "scan": in_a_scan,
+    "while": in_a_while_loop,
+    "cond": lambda c: lambda x: lax.cond(x > 0, jax.checkpoint(lambda: c * x), lambda: c) - 6,
+    "custom_jvp": under_a_custom_jvp,
+}
+
+
+def test_a_new_float_does_not_compile_wherever_it_stands():
+    def everywhere(c):
+        parts = [place(c) for place in PLACES.values()]
+        problem = jaxlm.Equations(lambda x: [fn(x[i]) for i, fn in enumerate(parts)])
+        return np.asarray(jaxlm.solve(problem, np.ones(len(parts)), method=FAST).x)
+
+    assert everywhere(2.0) == pytest.approx(3)
+    with no_compilation():
+        assert everywhere(1.5) == pytest.approx(4)
+
+
+def test_a_file_is_read_afresh(tmp_path):
+    def from_file(x, path):
+        return x**2 - np.load(path)
+
+    for target in 2.0, 3.0:
+        np.save(path := str(tmp_path / "target.npy"), target**2)
+        assert root(from_file, path) == pytest.approx(target)
+
+
+@pytest.mark.parametrize("custom", slow_except([jax.custom_jvp, jax.custom_vjp], jax.custom_jvp))
+def test_an_array_in_a_custom_rule_is_neither_kept_nor_stale(custom):
+    def root_of(data, a):
+        cube = custom(lambda x: jnp.sum(data) * x**3)
+        if custom is jax.custom_jvp:
+            cube.defjvp(lambda x, dot: (cube(*x), 3 * jnp.sum(data) * x[0] ** 2 * dot[0]))
+        else:
+            cube.defvjp(lambda x: (cube(x), x), lambda x, bar: (3 * jnp.sum(data) * x**2 * bar,))
+        return root(lambda x, a: cube(x) - a, a)
+
+    data = np.ones(2)
+    assert root_of(data, 16.0) == pytest.approx(2)
+    data[:], reference = 100, weakref.ref(data)
+    del data
+    gc.collect()
+    assert reference() is None
+    assert jax.grad(root_of, 1)(np.ones(2), 16.0) == pytest.approx(1 / 24)
+
+
+@pytest.mark.skipif(not hasattr(jax.config, "jax_custom_vjp3"), reason="an older JAX")
+def test_the_coming_custom_vjp():
+    jax.config.update("jax_custom_vjp3", True)
+    try:
+        fn = under_a_custom_vjp(2.0)
+        found = jax.value_and_grad(lambda a: root(lambda x: fn(x) - a))(2.0)
+    finally:
+        jax.config.update("jax_custom_vjp3", False)
+    assert found == pytest.approx((4, 0.5))

@@ -103,7 +103,7 @@ def test_an_mcp_takes_pytrees():
 def test_bad_bounds_are_named():
     with pytest.raises(ValueError, match="lower <= upper"):
         jaxlm.LeastSquares(jnp.sin, lower=1, upper=0)
-    with pytest.raises(ValueError, match="lower must be a scalar or a pytree like x0"):
+    with pytest.raises(ValueError, match="lower has the blocks"):
         jaxlm.solve(jaxlm.Equations(lambda x: x["a"], lower={"b": 0}), {"a": 1.0})
     with pytest.raises(ValueError, match="TwoStepLM cannot keep x within"):
         jaxlm.solve(jaxlm.Equations(jnp.sin, lower=0), 1.0, method=jaxlm.TwoStepLM())

@@ -51,6 +51,10 @@ class LinearSolver(Tunable):
         """Whether the factors are kept outside XLA, where instances must take turns."""
         return False
 
+    def misses_entries(self, system: Differentiable, x: Array) -> Array | bool:
+        """Whether G′ has a nonzero at x that this solver takes for a zero."""
+        return False
+
     def for_gradient(self) -> "LinearSolver":
         """The solver to use on ∇½‖G‖² in place of G."""
         return self

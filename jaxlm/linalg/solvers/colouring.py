@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlm.linalg.coordinates import Coordinates, Pattern
+from jaxlm.support.memory import in_parts
+from jaxlm.support.numerics import any_of, epsilon, largest, positive_or, scattered
 
 # A reverse pass is worth this many forward ones: it is dearer, and more to compile.
 _REVERSE_COST = 4
+# Any row may be off by this many ulps of the largest one.
+_CANCELLED = 100
 
 
 class _Passes(NamedTuple):
@@ -23,17 +27,38 @@ class _Passes(NamedTuple):
 
 
 def sparse_jacobian(fn: Callable[[Array], Array], x: Array, pattern: Pattern) -> Coordinates:
-    """Columns of one colour share no row, so one forward pass gives them all."""
+    """The Jacobian on its pattern. It is NaN if the pattern misses an entry at x."""
+    matrix, missing = _checked(fn, x, pattern)
+    return matrix * jnp.where(missing, jnp.nan, 1)
+
+
+def misses_entries(fn: Callable[[Array], Array], x: Array, pattern: Pattern) -> Array:
+    return _checked(fn, x, pattern)[1]
+
+
+def _checked(fn: Callable[[Array], Array], x: Array, pattern: Pattern) -> tuple[Coordinates, Array]:
+    """Columns of one colour share no row, so one forward pass gives them all.
+
+    One more pass gives the true product with a random vector, which a missing entry would spoil.
+    """
     (colours, long_rows), (rows, size) = _passes(pattern), pattern.shape
+    sizes = jnp.abs(lax.stop_gradient(x))
+    probe = scattered(x.shape, x.dtype) * positive_or(sizes + jnp.mean(sizes), 1.0)
     seeds = jax.nn.one_hot(colours, colours.max() + 1, dtype=x.dtype, axis=0)
-    found = jax.vmap(lambda seed: jax.jvp(fn, (x,), (seed,))[1])(seeds).ravel()
-    places = colours[pattern.columns].astype(np.int64) * rows + pattern.rows
+    passes = in_parts(lambda seed: jax.jvp(fn, (x,), (seed,))[1], jnp.vstack([seeds, probe]))
+    found, places = passes.ravel(), colours[pattern.columns].astype(np.int64) * rows + pattern.rows
     if len(long_rows):
         (whole_rows,) = jax.vmap(jax.vjp(fn, x)[1])(jax.nn.one_hot(long_rows, rows, dtype=x.dtype))
         in_rows = found.size + np.searchsorted(long_rows, pattern.rows) * size + pattern.columns
         places = np.where(np.isin(pattern.rows, long_rows), in_rows, places)
         found = jnp.concatenate([found, whole_rows.ravel()])
-    return Coordinates(found[places], pattern)
+    matrix = Coordinates(found[places], pattern)
+
+    products, true = lax.stop_gradient((matrix.values * probe[pattern.columns], passes[-1]))
+    terms, eps = matrix.totals(jnp.abs(products), 1), epsilon(x)
+    # Terms that cancel inside fn leave rounding errors that no entry of their row shows.
+    tolerance = eps**0.5 * terms + _CANCELLED * eps * largest(terms)
+    return matrix, any_of(jnp.abs(matrix.totals(products, 1) - true) > tolerance)
 
 
 @functools.lru_cache(maxsize=8)

@@ -1,10 +1,12 @@
 """`jax.jacfwd` and a dense factorisation."""
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.operators import Matrix, Operator
 from jaxlm.linalg.solvers.base import Differentiable, LinearSolver
+from jaxlm.support.memory import fits_side_by_side, in_parts
 from jaxlm.support.parameters import count
 
 
@@ -34,7 +36,12 @@ class Dense(LinearSolver):
                 f"{self.max_bytes / 2**30:.3g} GiB. Pass linear_solver=jaxlm.Sparse() or "
                 "jaxlm.MatrixFree(), or raise the limit with jaxlm.Dense(max_bytes=...)."
             )
-        return Matrix.of(jax.jacfwd(system.fn)(x))
+        if fits_side_by_side(system.fn, x, system.size):
+            return Matrix.of(jax.jacfwd(system.fn)(x))
+        columns = in_parts(
+            lambda seed: jax.jvp(system.fn, (x,), (seed,))[1], jnp.eye(x.size, dtype=x.dtype)
+        )
+        return Matrix.of(columns.T)
 
 
 def _bytes(system: Differentiable) -> int:

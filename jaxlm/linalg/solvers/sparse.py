@@ -9,7 +9,7 @@ from jaxlm.linalg.coordinates import Pattern
 from jaxlm.linalg.operators import Operator
 from jaxlm.linalg.reading import as_pattern
 from jaxlm.linalg.solvers.base import AnyProblem, Differentiable, LinearSolver
-from jaxlm.linalg.solvers.colouring import sparse_jacobian
+from jaxlm.linalg.solvers.colouring import misses_entries, sparse_jacobian
 from jaxlm.linalg.solvers.matrix_free import MatrixFree
 from jaxlm.linalg.structured.sparse import LARGEST_BAND_ON_CPU, MAX_BYTES, SparseMatrix, suits_band
 from jaxlm.support.parameters import count
@@ -30,7 +30,7 @@ class Sparse(LinearSolver):
     Args:
         pattern: Where the Jacobian of `fn` can be nonzero, as a `scipy.sparse`, BCOO or dense
             matrix. By default it is read from a matrix problem's data, or detected from `fn`,
-            which needs the `sparse` extra.
+            which needs the `sparse` extra. If it misses a nonzero, the status is `INVALID_DATA`.
         max_bytes: Refuse a pattern whose factors are larger than this, 2 GiB by default.
 
     Examples:
@@ -65,6 +65,9 @@ class Sparse(LinearSolver):
         matrix = system.matrix
         assert matrix is not None
         return SparseMatrix(matrix.coordinates(), self.max_bytes, matrix.negated, system.convex)
+
+    def misses_entries(self, system: Differentiable, x: Array) -> Array | bool:
+        return self.pattern is not None and misses_entries(system.fn, x, self.pattern)
 
     def factors_on_host(self, system: Differentiable) -> bool:
         if 2 * max(system.rows, system.size) <= LARGEST_BAND_ON_CPU:

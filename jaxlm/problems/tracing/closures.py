@@ -1,109 +1,134 @@
 """Making arguments of the values that a function closes over, so that each call reads them anew."""
 
-import dis
 import functools
-import types
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
 
+from jaxlm.problems.tracing import rules
+from jaxlm.problems.tracing.fingerprint import CUSTOM_RULES, operation
+from jaxlm.problems.tracing.rewriting import CALLS, as_call, programs_in
 from jaxlm.support.pytree import is_float
 
-# Modules whose attributes nobody changes between two solves.
-_LIBRARIES = {"jax", "numpy", "math"}
-# How deep the calls of a self-contained function are followed. This also ends a recursion.
-_DEEPEST_CALL = 4
 
-
-def lifted(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, list[Any], list[float]]:
+class Lifted(NamedTuple):
     """A jaxpr that holds no data, and the arrays and then the numbers that it takes first."""
-    variables, arrays, equations = _arrays_held(closed)
-    numbers = []
+
+    closed: ClosedJaxpr
+    arrays: list[Any]
+    numbers: list[float]
+
+    @property
+    def size(self) -> int:
+        return len(self.arrays) + len(self.numbers)
+
+
+def lifted(program: Any, with_numbers: bool = True, order: int | None = None) -> Lifted:
+    """Lift the data out of a program, its loops and branches, and its custom rules up to `order`.
+
+    A jitted function keeps its numbers and rules: they are mostly a library's, and JAX caches them.
+    """
+    closed = program if isinstance(program, ClosedJaxpr) else ClosedJaxpr(program, [])
+    arrays = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    numbers: dict[Var, float] = {}
 
     def lift(atom: Any) -> Any:
         if not (isinstance(atom, Literal) and is_float(atom.aval) and np.ndim(atom.val) == 0):
             return atom
-        variables.append(Var(atom.aval))
-        numbers.append(float(atom.val))
-        return variables[-1]
+        numbers[variable := Var(atom.aval)] = float(atom.val)
+        return variable
 
-    # XLA turns a power with a known exponent into products, which are many times faster.
-    equations = [
-        eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(lift, eqn.invars)))
-        for eqn in equations
+    def without_data(eqn: Any) -> Any:
+        rebuild, parts = _parts(eqn, with_numbers, order)
+        if not parts:
+            return eqn
+        inputs = []
+        for part in parts:
+            inputs += (new := list(map(Var, part.closed.in_avals[: part.size])))
+            arrays.update(zip(new, part.arrays, strict=False))
+            numbers.update(zip(new[len(part.arrays) :], part.numbers, strict=True))
+
+        def call(*values: Any) -> Any:
+            rest = iter(values)
+            data = [[next(rest) for _ in range(part.size)] for part in parts]
+            return rebuild([jaxpr_as_fun(part.closed) for part in parts], data, list(rest))
+
+        return as_call(call, eqn, [*inputs, *eqn.invars])
+
+    equations, results = list(map(without_data, closed.jaxpr.eqns)), closed.jaxpr.outvars
+    if with_numbers:
+        equations = [eqn.replace(invars=list(map(lift, eqn.invars))) for eqn in equations]
+        results = list(map(lift, results))
+    values = [a if isinstance(a, jax.Array) else np.asarray(a) for a in arrays.values()]
+    inputs = [*arrays, *numbers, *closed.jaxpr.invars]
+    return Lifted(_taking(inputs, closed, equations, results), values, list(numbers.values()))
+
+
+def _parts(eqn: Any, with_numbers: bool, order: int | None) -> tuple[Any, list[Lifted]]:
+    """How to put an equation together again, and its programs. None of those if it has no data."""
+    name = operation(eqn)
+    if name in CALLS and not eqn.params.get("branches_platforms"):
+        options = (False, None) if name == "jit" else (with_numbers, order)
+        parts = [lifted(program, *options) for program in programs_in(eqn)]
+        return functools.partial(_called, eqn), parts if any(part.size for part in parts) else []
+    if name in CUSTOM_RULES and order is not None:
+        rebuild, programs = rules.taken_apart(eqn, order)
+        return rebuild, [lifted(program, False, order - 1) for program in programs]
+    return None, []
+
+
+def _called(eqn: Any, programs: Sequence[Any], data: Sequence[Any], inputs: list[Any]) -> Any:
+    """What one of `CALLS` does, through JAX's public functions, which find the data themselves."""
+    first, *others = bodies = [
+        functools.partial(f, *a) for f, a in zip(programs, data, strict=True)
     ]
-    return _taking_first(variables, closed, equations), arrays, numbers
+    match eqn.primitive.name:
+        case "cond":
+            return lax.switch(inputs[0], bodies, *inputs[1:])
+        case "while":
+            i = eqn.params["cond_nconsts"]
+            j = i + eqn.params["body_nconsts"]
+            step = functools.partial(others[0], *inputs[i:j])
+            return lax.while_loop(  # noqa: TID251 - It is the user's own loop.
+                lambda carry: first(*inputs[:i], *carry)[0], lambda carry: step(*carry), inputs[j:]
+            )
+        case "scan":
+            return _scanned(eqn, first, inputs)
+        case "remat2":
+            return jax.checkpoint(first, policy=eqn.params["policy"])(*inputs)
+    return first(*inputs)
 
 
-def _arrays_held(closed: ClosedJaxpr) -> tuple[list[Var], list[Any], list[Any]]:
-    """The constants' variables and values, and equations in which no jitted call keeps its own."""
-    variables, arrays, equations = list(closed.jaxpr.constvars), list(closed.consts), []
-    for eqn in closed.jaxpr.eqns:
-        called: Any = eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None
-        own, held, body = _arrays_held(called) if called else ([], [], [])
-        if held:
-            inner = _taking_first(own, called, body)
-            (call,) = jax.make_jaxpr(jax.jit(jaxpr_as_fun(inner)))(*inner.in_avals).eqns
-            new = [Var(variable.aval) for variable in own]
-            eqn = call.replace(invars=[*new, *eqn.invars], outvars=eqn.outvars)
-            variables, arrays = variables + new, arrays + held
-        equations.append(eqn)
-    return variables, [a if isinstance(a, jax.Array) else np.asarray(a) for a in arrays], equations
+def _scanned(eqn: Any, body: Callable[..., list[Any]], inputs: list[Any]) -> list[Any]:
+    """The inputs are constants, a carry and stacks. Only a stack has a lower rank in the body."""
+    inner = eqn.params["jaxpr"]
+    carried = sum(a.aval.ndim == b.ndim for a, b in zip(eqn.outvars, inner.out_avals, strict=True))
+    whole = sum(a.aval.ndim == b.ndim for a, b in zip(eqn.invars, inner.in_avals, strict=True))
+
+    def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = body(*inputs[: whole - carried], *carry, *slices)
+        return results[:carried], results[carried:]
+
+    options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+    carry, stacks = lax.scan(step, inputs[whole - carried : whole], inputs[whole:], **options)
+    return [*carry, *stacks]
 
 
-def _taking_first(variables: list[Var], closed: ClosedJaxpr, equations: list[Any]) -> ClosedJaxpr:
-    """The jaxpr with these equations, no constants, and these inputs before its own.
+def _taking(inputs: list[Var], closed: ClosedJaxpr, equations: Any, results: Any) -> ClosedJaxpr:
+    """The jaxpr with these inputs, equations and results, and no constants.
 
     JAX has no public function for this, and its releases differ on what counts as an input. A
     mix-up would give wrong numbers without a sign, so the result is checked.
     """
-    inputs = [*variables, *closed.jaxpr.invars]
-    result = ClosedJaxpr(closed.jaxpr.replace(constvars=[], invars=inputs, eqns=equations), [])
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=results)
+    result = ClosedJaxpr(jaxpr, [])
     if result.consts or result.jaxpr.constvars or list(result.jaxpr.invars) != inputs:
         raise RuntimeError(
             f"jaxlm cannot read what fn closes over with JAX {jax.__version__}. Upgrade jaxlm, or "
             "pass those values in args."
         )
     return result
-
-
-def self_contained(fn: Callable[..., Any], depth: int = _DEEPEST_CALL) -> Hashable | None:
-    """A key for a function that reads nothing but its arguments and libraries, or else None.
-
-    Such a function needs no new trace on a later call.
-    """
-    if type(fn) is not types.FunctionType or not depth:
-        return None
-    if fn.__closure__ or fn.__kwdefaults__ or vars(fn):
-        return None
-    names = _globals_read(fn.__code__)
-    if names is None:
-        return None
-    key: list[Any] = [fn.__code__]
-    read = [fn.__globals__[name] for name in names if name in fn.__globals__]
-    for value in (*read, *(fn.__defaults__ or ())):
-        if isinstance(value, types.ModuleType):
-            key.append(value if value.__name__.partition(".")[0] in _LIBRARIES else None)
-        elif value is None or type(value) in (bool, int, str):
-            key.append((type(value), value))
-        else:
-            key.append(self_contained(value, depth - 1))
-    return None if None in key else tuple(key)
-
-
-@functools.lru_cache(maxsize=256)
-def _globals_read(code: types.CodeType) -> tuple[str, ...] | None:
-    """The global names that the code reads, or None if it can also reach data in other ways."""
-    instructions = list(dis.get_instructions(code))
-    names = [step.argval for step in instructions if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
-    if any(step.opname == "IMPORT_NAME" for step in instructions) or {"globals", "eval"} & {*names}:
-        return None
-    for inner in code.co_consts:
-        if isinstance(inner, types.CodeType):
-            if (more := _globals_read(inner)) is None:
-                return None
-            names += more
-    return tuple(names)

@@ -2,13 +2,36 @@
 
 import hashlib
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+# With `jax_custom_jvp3` or `jax_custom_vjp3`, one primitive carries an object of these classes.
+_CLASSES = {"CustomJVPTraced": "custom_jvp_call", "CustomVJPTraced": "custom_vjp_call"}
+
+
+class CustomCall(NamedTuple):
+    """A function with its own derivative rule. Its first `constants` inputs are closed over."""
+
+    program: ClosedJaxpr
+    is_forward: bool
+    constants: int
+
+
+def operation(eqn: Any) -> str:
+    return _CLASSES.get(type(eqn.params.get("_prim")).__name__, eqn.primitive.name)
+
+
+def custom_call(eqn: Any) -> CustomCall:
+    is_forward = operation(eqn) == "custom_jvp_call"
+    if (held := eqn.params.get("_prim")) is None:
+        return CustomCall(eqn.params["call_jaxpr"], is_forward, eqn.params["num_consts"])
+    # Early forms keep what they close over in the program. Later ones take it first.
+    constants = () if "static_argnums" in held.params else held.in_avals[0]
+    return CustomCall(held.traced.jaxpr, is_forward, len(jax.tree.leaves(constants)))
 
 
 def fingerprint(jaxpr: Jaxpr) -> Hashable:
@@ -21,7 +44,7 @@ def fingerprint(jaxpr: Jaxpr) -> Hashable:
         return numbers.setdefault(atom, len(numbers))
 
     def describe(eqn: Any) -> Hashable:
-        params = eqn.params["call_jaxpr"] if eqn.primitive.name in CUSTOM_RULES else eqn.params
+        params = custom_call(eqn) if operation(eqn) in CUSTOM_RULES else eqn.params
         return eqn.primitive, _frozen(params), *map(name, (*eqn.invars, *eqn.outvars))
 
     inputs = tuple((name(v), v.aval) for v in (*jaxpr.constvars, *jaxpr.invars))
@@ -35,9 +58,20 @@ def closed_fingerprint(closed: ClosedJaxpr) -> Hashable:
 def primitives(jaxpr: Jaxpr) -> Iterator[str]:
     """The name of each operation, in nested calls and loops too."""
     for eqn in jaxpr.eqns:
-        yield eqn.primitive.name
-        for inner in jaxprs_in_params(eqn.params):
-            yield from primitives(inner)
+        yield operation(eqn)
+        for inner in _programs(eqn):
+            yield from primitives(getattr(inner, "jaxpr", inner))
+
+
+def holds_arrays(program: Any) -> bool:
+    """Whether a jaxpr, or one that it calls, has constants."""
+    inner = (a for eqn in program.eqns for a in _programs(eqn))
+    return bool(getattr(program, "consts", ())) or any(map(holds_arrays, inner))
+
+
+def _programs(eqn: Any) -> list[Any]:
+    params = custom_call(eqn) if operation(eqn) in CUSTOM_RULES else eqn.params
+    return [a for a in jax.tree.leaves(params) if isinstance(a, Jaxpr | ClosedJaxpr)]
 
 
 def _frozen(value: Any) -> Hashable:

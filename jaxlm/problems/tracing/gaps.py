@@ -9,10 +9,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
 
 from jaxlm.problems.tracing.powers import GUARDED
-from jaxlm.problems.tracing.rewriting import as_call, rewritten
+from jaxlm.problems.tracing.rewriting import as_call
 
 _ENTRYWISE = frozenset(
     "add sub mul div pow integer_pow square sqrt rsqrt cbrt abs exp exp2 expm1 log log1p logistic "
@@ -21,11 +20,8 @@ _ENTRYWISE = frozenset(
 
 
 def without_nan_slopes(equation: Any) -> Any:
-    """The equation with zero slopes where it is not finite, in jitted calls too."""
+    """The equation with zero slopes where it is not finite."""
     name, types = equation.primitive.name, [variable.aval for variable in equation.invars]
-    if name == "jit":
-        inner = rewritten(equation.params["jaxpr"], without_nan_slopes)
-        return as_call(jaxpr_as_fun(inner), equation)
     inexact = all(jnp.issubdtype(aval.dtype, jnp.inexact) for aval in types)
     if not (inexact and (name in _ENTRYWISE or name == "dot_general")):
         return equation

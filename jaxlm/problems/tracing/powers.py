@@ -10,11 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import jaxpr_as_fun
 
-from jaxlm.problems.tracing.fingerprint import primitives
-from jaxlm.problems.tracing.rewriting import as_call, rewritten
+from jaxlm.problems.tracing.rewriting import as_call
 from jaxlm.support.pytree import is_float
 
 
@@ -23,45 +20,57 @@ def _steep(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny) ** -0.25
 
 
-@jax.custom_jvp
 def _power(x: Array, y: Array) -> Array:
-    return lax.pow(x, y)
+    """xʸ, as a quadratic at x = 0 and a constant at ±∞.
+
+    A custom rule would not do: when JAX differentiates a loop in reverse, it drops the rule.
+    """
+    x, y = jnp.broadcast_arrays(x, y)
+    zero, edge = x == 0, (x == 0) | jnp.isinf(x)
+    usual = lax.pow(jnp.where(edge, jnp.where(x < 0, -1, 1), x), y)
+    limit = jnp.where(y == 0, 1, jnp.where(zero == (y > 0), 0, jnp.inf)) * lax.stop_gradient(usual)
+
+    def coefficient(k: int) -> Array:
+        return jnp.where(y == k, 1, jnp.where((y > k - 1) & (y < k), _steep(x), 0)).astype(x.dtype)
+
+    near = jnp.where(zero, x, 0)
+    return jnp.where(edge, limit + near * (coefficient(1) + near * coefficient(2)), usual)
 
 
-def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    (x, y), (x_dot, y_dot), value = primals, tangents, _power(*primals)
-    dot, finite = jnp.zeros_like(value), ~jnp.isinf(x)
-    if not isinstance(x_dot, SymbolicZero):
-        steep = (x == 0) & (y < 1)
-        slope = jnp.where(steep, _steep(x), _power(jnp.where(steep | ~finite, 1, x), y - 1))
-        dot += y * slope * jnp.where(finite, x_dot, 0)
-    if not isinstance(y_dot, SymbolicZero):
-        usual = finite & (x != 0)
-        dot += jnp.log(jnp.where(usual, x, 1)) * jnp.where(usual, value, 0) * y_dot
-    return value, dot
-
-
-@jax.custom_jvp
 def _root(x: Array) -> Array:
-    return lax.sqrt(x)
+    return jnp.where(x == 0, _steep(x) * x, lax.sqrt(jnp.where(x == 0, 1, x)))
 
 
-def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,), value = primals, _root(*primals)
-    return value, jnp.where(x == 0, _steep(x), 0.5 / jnp.where(x == 0, 1, value)) * tangents[0]
-
-
-_power.defjvp(_power_jvp, symbolic_zeros=True)
-_root.defjvp(_root_jvp)
 GUARDED: dict[str, Callable[..., Array]] = {"pow": _power, "sqrt": _root}
 
 
 def with_finite_slopes(equation: Any) -> Any:
-    """The equation with its powers and square roots guarded, in jitted calls too."""
-    name = equation.primitive.name
-    if name == "jit" and not GUARDED.keys().isdisjoint(primitives(equation.params["jaxpr"].jaxpr)):
-        inner = rewritten(equation.params["jaxpr"], with_finite_slopes)
-        return as_call(jaxpr_as_fun(inner), equation)
-    if name in GUARDED and all(is_float(variable.aval) for variable in equation.invars):
-        return as_call(GUARDED[name], equation)
-    return equation
+    """The equation, guarded if it is a power or a square root."""
+    return as_call(GUARDED[equation.primitive.name], equation) if _is_power(equation) else equation
+
+
+def with_true_slopes(equation: Any) -> Any:
+    """The equation with an infinite slope at zero, which only a tangent that is zero escapes.
+
+    That is not linear in the tangent, so it only serves as a test. A later factor of zero then
+    gives NaN, as in cos √a, where the guard would give 0 for −½.
+    """
+    if not _is_power(equation):
+        return equation
+    guarded = GUARDED[equation.primitive.name]
+
+    @jax.custom_jvp
+    def power(*inputs: Array) -> Array:
+        return guarded(*inputs)
+
+    @power.defjvp
+    def slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        (value, dot), exponent = jax.jvp(guarded, primals, tangents), (*primals, 0.5)[1]
+        steep = (primals[0] == 0) & (tangents[0] != 0) & (exponent > 0) & (exponent < 1)
+        return value, jnp.where(steep, jnp.inf * tangents[0], dot)
+
+    return as_call(power, equation)
+
+
+def _is_power(equation: Any) -> bool:
+    return equation.primitive.name in GUARDED and all(is_float(a.aval) for a in equation.invars)

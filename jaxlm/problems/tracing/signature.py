@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlm.problems.tracing.blocks import named, paired
 from jaxlm.solution import RowNames
 from jaxlm.support import meshes
 from jaxlm.support.numerics import split
@@ -39,12 +40,17 @@ class ArraySpec(NamedTuple):
 
 
 class Signature(NamedTuple):
-    """All that a trace depends on. `arguments` has an `ArraySpec` in place of each array."""
+    """All that a trace depends on.
+
+    `arguments` has an `ArraySpec` in place of each array. With `pairs_rows`, each row of the result
+    belongs to an unknown.
+    """
 
     unknowns: Layout
     dtype: np.dtype
     structure: Any
     arguments: tuple[Any, ...]
+    pairs_rows: bool
 
 
 def flat_jaxpr(fn: Callable[..., Any], signature: Signature) -> tuple[Any, RowNames]:
@@ -56,17 +62,20 @@ def flat_jaxpr(fn: Callable[..., Any], signature: Signature) -> tuple[Any, RowNa
         leaves = [
             next(rest) if isinstance(leaf, ArraySpec) else leaf for leaf in signature.arguments
         ]
-        result = fn(*signature.unknowns.unravel(vector), *signature.structure.unflatten(leaves))
+        unknowns = signature.unknowns.unravel(vector)
+        result = fn(*unknowns, *signature.structure.unflatten(leaves))
+        if not sum(map(np.size, jax.tree.leaves(result))):
+            raise ValueError(f"fn must return the residual, but returned {result!r}")
         parts: list[Array] = []
-        for path, leaf in jax.tree.leaves_with_path(result):
-            name, leaf = f"fn(x){jax.tree_util.keystr(path)}", jnp.asarray(leaf)
+        for path, leaf in paired(unknowns[0], result) if signature.pairs_rows else named(result):
+            name, leaf = f"fn(x){path}", jnp.asarray(leaf)
+            if leaf.dtype == bool:
+                raise TypeError(f"{name} is boolean. Return the difference a - b, and not a == b.")
             halves = {name: leaf}
             if jnp.iscomplexobj(leaf):
                 halves = {f"Re {name}": leaf.real, f"{IMAGINARY}{name}": leaf.imag}
             names.extend((name, leaf.shape) for name in halves)
             parts += map(jnp.ravel, halves.values())
-        if not sum(part.size for part in parts):
-            raise ValueError(f"fn must return the residual, but returned {result!r}")
         with jax.numpy_dtype_promotion("standard"):
             return jnp.concatenate(parts)
 

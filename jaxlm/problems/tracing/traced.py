@@ -12,20 +12,21 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 
-from jaxlm.problems.tracing import closures
+from jaxlm.problems.tracing import closures, rules
 from jaxlm.problems.tracing.fingerprint import (
     CUSTOM_RULES,
     closed_fingerprint,
     fingerprint,
+    holds_arrays,
     primitives,
 )
 from jaxlm.problems.tracing.gaps import without_nan_slopes
-from jaxlm.problems.tracing.powers import with_finite_slopes
+from jaxlm.problems.tracing.powers import GUARDED, with_finite_slopes, with_true_slopes
 from jaxlm.problems.tracing.reverse import with_forward_mode
 from jaxlm.problems.tracing.rewriting import rewritten
-from jaxlm.problems.tracing.signature import ArraySpec, Signature, flat_jaxpr
+from jaxlm.problems.tracing.signature import Signature, flat_jaxpr
 from jaxlm.problems.tracing.turns import in_turns
 from jaxlm.solution import RowNames
 from jaxlm.support import meshes
@@ -47,7 +48,9 @@ class Traced:
             vector of all the plain numbers, if there are any.
         inputs: The types of those inputs, and then of the arrays in `args`.
         rules: A fingerprint of its custom derivative rules, if it has any.
+        rules_hold_arrays: Whether those rules close over arrays.
         calls_lapack: Whether it factors a matrix, or one of those rules does.
+        has_powers: Whether it takes a power or a square root, which may have no slope at zero.
     """
 
     def __init__(
@@ -65,33 +68,58 @@ class Traced:
         self.rows, self.result_dtype = result.shape[0], result.dtype
         self._reverse_only = "custom_vjp_call" in operations
         self._closed, self._evaluated, self.numbers = closed, closed, numbers
+        self._variants: dict[Any, Traced] = {}
         self.inputs: list[Any] = list(closed.in_avals[:arrays])
         self.names_mesh = any(aval.sharding.mesh.explicit_axes for aval in self.inputs)
-        self.inputs += [jax.ShapeDtypeStruct((numbers,), self.dtype)] if numbers else []
+        widest = np.result_type(self.dtype, *(_wide(a) for a in closed.in_avals[arrays:][:numbers]))
+        self.inputs += [jax.ShapeDtypeStruct((numbers,), widest)] if numbers else []
         self.captures = len(self.inputs)
         self.inputs += closed.in_avals[arrays + numbers + 1 :]
+        self.has_powers = not operations.isdisjoint(GUARDED)
         self.rules: Hashable = None
+        self.rules_hold_arrays = False
         if operations & CUSTOM_RULES:
-            self.rules, in_rules = self._read_rules(captured)
-            operations |= in_rules
+            derivative = self._derivative(captured)
+            self.rules = object() if derivative is None else closed_fingerprint(derivative)
+            self.rules_hold_arrays = derivative is not None and holds_arrays(derivative)
+            operations.update(primitives(derivative.jaxpr) if derivative else ())
         self.calls_lapack = bool(operations & _FACTORISATIONS)
 
-    def rewritten(self, rewrite: Callable[[Any], Any]) -> "Traced":
-        """The function with `rewrite` applied to each of its equations."""
-        closed = rewritten(self._closed, rewrite)
+    def changed(self, rewrite: Callable[[Any], Any]) -> "Traced":
+        """Another function, with `rewrite` applied to each of this one's equations."""
+        closed = meshes.without_mesh(lambda: rewritten(self._closed, rewrite))
+        return replace(self, _closed=closed, _evaluated=closed, _variants={})
+
+    def for_analysis(self, rewrite: Callable[[Any], Any]) -> "Traced":
+        """The changed function as plain operations, in which no two calls share a variable."""
+        closed = rewritten(rewritten(self._closed, rewrite), _unchanged, rename=True)
         return replace(self, _evaluated=closed, _reverse_only=False, calls_lapack=False)
 
-    @functools.cached_property
+    def inputs_of_x(self) -> tuple[Jaxpr, set[Var]]:
+        """The function as a jaxpr, and its input for the unknowns."""
+        jaxpr = self._closed.jaxpr
+        return jaxpr, {jaxpr.invars[self.captures - len(self.inputs) - 1]}
+
+    @property
     def guarded(self) -> "Traced":
         """The function with slopes that are finite wherever the chain rule meets ∞ × 0."""
-        closed = meshes.without_mesh(lambda: rewritten(self._closed, with_finite_slopes))
-        return replace(self, _evaluated=closed)
+        return self._with_slopes(with_finite_slopes)
 
-    @functools.cached_property
+    @property
+    def unguarded(self) -> "Traced":
+        """The function with an infinite slope wherever a tangent moves a power's zero."""
+        return self._with_slopes(_unchanged if self._reverse_only else with_true_slopes)
+
+    @property
     def tolerant(self) -> "Traced":
         """The function with zero slopes in the rows that are not finite."""
-        closed = meshes.without_mesh(lambda: rewritten(self._closed, without_nan_slopes))
-        return replace(self, _evaluated=closed)
+        return self._with_slopes(without_nan_slopes)
+
+    def _with_slopes(self, rewrite: Callable[[Any], Any]) -> "Traced":
+        if rewrite not in self._variants:
+            closed = meshes.without_mesh(lambda: rewritten(self._closed, rewrite))
+            self._variants[rewrite] = replace(self, _evaluated=closed)
+        return self._variants[rewrite]
 
     def __call__(self, unknowns: Array, arrays: list[Array]) -> Array:
         evaluate = with_forward_mode(self._evaluate) if self._reverse_only else self._evaluate
@@ -107,8 +135,8 @@ class Traced:
         (result,) = jaxpr_as_fun(self._evaluated)(*(meshes.as_type(*pair) for pair in pairs))
         return meshes.replicated(result.astype(self.dtype))
 
-    def _read_rules(self, captured: Sequence[Any]) -> tuple[Hashable, set[str]]:
-        """The fingerprint and the operations of the derivative, which runs the custom rules.
+    def _derivative(self, captured: Sequence[Any]) -> ClosedJaxpr | None:
+        """The trace of the derivative, which runs the custom rules.
 
         A captured constant never moves, and a rule that closes over it has no derivative in it.
         """
@@ -128,10 +156,9 @@ class Traced:
 
         try:
             with jax.default_matmul_precision("highest"):  # JAX keeps a rule's first trace.
-                closed = jax.make_jaxpr(derivative)(*types)
+                return jax.make_jaxpr(derivative)(*types)
         except Exception:  # Not differentiable in some input. JAX has no one class for that.
-            return object(), set()
-        return closed_fingerprint(closed), set(primitives(closed.jaxpr))
+            return None
 
 
 _cache: collections.OrderedDict[Hashable, Traced] = collections.OrderedDict()
@@ -140,35 +167,28 @@ _cache: collections.OrderedDict[Hashable, Traced] = collections.OrderedDict()
 def trace(fn: Callable[..., Any], signature: Signature) -> tuple[Traced, list[Any]]:
     """Return the traced function, and the present values of what it closes over."""
     context = jax.dtypes.canonicalize_dtype(float), jax.sharding.get_abstract_mesh()
-    plain = all(isinstance(leaf, ArraySpec | str) for leaf in signature.arguments)
-    if plain and (code := closures.self_contained(fn)) is not None:
-
-        def traced_once() -> Traced:
-            closed, names = flat_jaxpr(fn, signature)
-            return Traced(closed, signature, names)
-
-        return _cached((code, signature, context), traced_once), []
-
-    closed, names = flat_jaxpr(fn, signature)
-    closed, arrays, numbers = closures.lifted(closed)
-    traced = Traced(closed, signature, names, arrays, len(numbers))
-    key = (
-        fingerprint(closed.jaxpr),
-        len(arrays),
-        len(numbers),
-        traced.rules,
-        signature.unknowns,
-        names,
-        context,
-    )
-    with np.errstate(over="ignore"):
-        arrays += [np.array(numbers, signature.dtype)] if numbers else []
-    return _cached(key, lambda: traced), arrays
-
-
-def _cached(key: Hashable, make: Callable[[], Traced]) -> Traced:
-    known: Traced | None = _cache.pop(key, None)
-    traced = _cache[key] = known or make()
+    as_written, names = flat_jaxpr(fn, signature)
+    for order in None, rules.HIGHEST_ORDER:
+        with jax.default_matmul_precision("highest"):
+            lift = functools.partial(closures.lifted, as_written, order=order)
+            closed, arrays, numbers = meshes.without_mesh(lift)
+        traced = Traced(closed, signature, names, arrays, len(numbers))
+        if not traced.rules_hold_arrays:
+            break
+    counts = len(arrays), len(numbers)
+    key = fingerprint(closed.jaxpr), counts, traced.rules, signature.unknowns, names, context
+    traced = _cache[key] = _cache.pop(key, traced)
     if len(_cache) > _CACHE_SIZE:
         _cache.popitem(last=False)
-    return traced
+    if numbers:
+        with np.errstate(over="ignore"):
+            arrays.append(np.array(numbers, traced.inputs[len(arrays)].dtype))
+    return traced, arrays
+
+
+def _unchanged(equation: Any) -> Any:
+    return equation
+
+
+def _wide(number: Any) -> Any:
+    return np.float64 if number.dtype == np.float64 else np.float32

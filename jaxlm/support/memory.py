@@ -1,9 +1,10 @@
-"""How many instances fit in a device's memory side by side."""
+"""How many instances, or passes through a function, fit in a device's memory side by side."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import Array, lax
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
 from jaxlm.support.platforms import on_accelerator
@@ -26,6 +27,20 @@ def affordable(run: Callable[[int], Any], size: int) -> int:
     """
     needed = _peak_bytes(jax.make_jaxpr(lambda: run(size))().jaxpr) if size > 1 else 0
     return size if needed <= chunk_bytes() else max(size * chunk_bytes() // needed, 1)
+
+
+def fits_side_by_side(fn: Callable[[Array], Array], x: Array, count: int) -> bool:
+    """Whether so many calls of fn surely fit at once. It is quicker to tell than `affordable`."""
+    return count * _peak_bytes(jax.make_jaxpr(fn)(x).jaxpr) <= chunk_bytes()
+
+
+def in_parts(fn: Callable[[Array], Array], seeds: Array) -> Array:
+    """`vmap(fn)(seeds)`, a few seeds at a time if all would not fit.
+
+    A function that broadcasts x against itself needs n² entries for each of its n seeds.
+    """
+    size = affordable(lambda k: jax.vmap(fn)(seeds[:k]), len(seeds))
+    return jax.vmap(fn)(seeds) if size == len(seeds) else lax.map(fn, seeds, batch_size=size)
 
 
 def _peak_bytes(jaxpr: Jaxpr) -> int:
