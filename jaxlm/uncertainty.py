@@ -1,6 +1,8 @@
 """The covariance of a fit's parameters."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +12,13 @@ from jaxlm.linalg.kernels import lapack
 from jaxlm.linalg.solvers.dense import Dense
 from jaxlm.problems.base import Variables
 from jaxlm.problems.fits import LeastSquares
+from jaxlm.problems.tracing.rewriting import as_call
 from jaxlm.running.batch import Batch, in_chunks
 from jaxlm.solution import Solution
 from jaxlm.support.compiling import jitted
-from jaxlm.support.numerics import epsilon, positive_or, safe_norm
-from jaxlm.support.pytree import cast, replace
+from jaxlm.support.numerics import epsilon, positive_or, safe_norm, safe_sqrt
+from jaxlm.support.pytree import replace
+from jaxlm.systems.system import System
 
 
 def covariance(problem: LeastSquares, sol: Solution, *, absolute_sigma: bool = False) -> Array:
@@ -24,12 +28,14 @@ def covariance(problem: LeastSquares, sol: Solution, *, absolute_sigma: bool = F
     that equal bounds fix does not count, and has zeros in its row and column. Other bounds play no
     part. A parameter that the data do not determine has infinity there, and the others keep their
     finite values. An instance that was not solved is all NaN. Rows that `where` drops do not
-    count. With a robust loss, s² is Huber's estimate, which allows for the outliers.
+    count. With a robust loss, s² is Huber's estimate, which allows for the outliers. For
+    `poisson_residuals`, JᵀJ is Fisher's information and s² is Pearson's χ² / (m − n).
 
     Args:
         problem: The problem that was solved.
         sol: Its solution, from `solve` or `solve_batch`.
-        absolute_sigma: Whether the residuals are already divided by their true σ. Then s² = 1.
+        absolute_sigma: Whether the residuals are already divided by their true σ. Then s² = 1,
+            unless the loss is robust: σ says nothing of the outliers.
 
     Returns:
         Shape (n, n), or (batch, n, n). A pytree's parameters are in the order of
@@ -61,15 +67,20 @@ def covariance(problem: LeastSquares, sol: Solution, *, absolute_sigma: bool = F
 
 
 def _of_instance(absolute_sigma: bool, inputs: tuple[LeastSquares, Variables, Array]) -> Array:
-    problem, point, solved = cast(inputs, inputs[0].fn.dtype)
-    system = replace(problem, loss="linear").system()
+    problem, point, solved = inputs
+    problem = problem.in_precision(problem.fn.dtype)
+    # With μ expected counts, 2√μ has the slope μ′/√μ whose square is Fisher's information.
+    system = _with_counts_as(lambda mean, _: 2 * safe_sqrt(mean), problem)
     x = problem.pack(point, jnp.ones(system.size))
-    jacobian, value = Dense().linearize(system, x).dense(), system.fn(x)  # type: ignore[attr-defined]
+    jacobian = Dense().linearize(system, x).dense()  # type: ignore[attr-defined]
     free = jnp.ones(x.shape, bool)
     if (domain := system.domain) is not None:
         free = domain.lower < domain.upper
     inverse, undetermined = _inverse_gram(jnp.where(solved & free, jacobian, 0))
-    if not absolute_sigma:
+    if not absolute_sigma or problem.loss != "linear":
+        value = _with_counts_as(
+            lambda mean, n: (mean - n) / positive_or(safe_sqrt(mean), 1.0), problem
+        ).fn(x)
         spare = jnp.sum(problem.present()) - jnp.sum(free)
         scatter = _scatter(problem, jnp.where(solved, value, 0))
         inverse *= scatter / jnp.maximum(spare, 1).astype(x.dtype)
@@ -77,6 +88,16 @@ def _of_instance(absolute_sigma: bool, inputs: tuple[LeastSquares, Variables, Ar
     inverse = jnp.where(undetermined | undetermined[:, None], jnp.inf, inverse)
     inverse = jnp.where(free & free[:, None], inverse, 0)
     return jnp.where(solved, inverse, jnp.nan)
+
+
+def _with_counts_as(residuals: Callable[[Array, Array], Array], problem: LeastSquares) -> System:
+    """The fit without its loss, and with these residuals of (μ, n) in place of the deviance."""
+
+    def rewrite(equation: Any) -> Any:
+        is_deviance = equation.params.get("name") == "poisson_deviance"
+        return as_call(residuals, equation) if is_deviance else equation
+
+    return replace(problem, loss="linear", fn=problem.fn.changed(rewrite)).system()
 
 
 def _scatter(problem: LeastSquares, residuals: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -71,6 +72,12 @@ def poisson_residuals(model: Any, counts: Any) -> Array:
     model, counts = as_array("model", model), as_array("counts", counts)
     inputs.require("counts", counts, counts.ndim, lambda n: ~(n < 0), "non-negative")
     mean, counts = jnp.broadcast_arrays(jnp.asarray(model, dtype), jnp.asarray(counts, dtype))
+    with jax.disable_jit(False):  # `covariance` finds this call by its name.
+        return poisson_deviance(mean, counts)
+
+
+@jax.jit
+def poisson_deviance(mean: Array, counts: Array) -> Array:
     empty = counts == 0
     n, mu = jnp.where(empty, 1, counts), jnp.where(empty, 1, mean)
     # With μ = n(1 + u), the residual is u √n times a root that is 1 at u = 0.
