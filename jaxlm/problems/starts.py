@@ -27,7 +27,8 @@ def forms(x: Any, prefers_vector: bool, may_be_mapped: bool) -> Iterator[Any]:
     """The start as it is, and as a vector if it spells one out, the likelier first."""
     items = x if isinstance(x, tuple | list) else ()
     if items and all(isinstance(a, _NUMBERS) and np.ndim(a) == 0 for a in items):
-        yield from [as_array("x0", x), x] if prefers_vector else [x, as_array("x0", x)]
+        vector, is_named = as_array("x0", x), hasattr(x, "_fields")
+        yield from [vector, x] if prefers_vector and not is_named else [x, vector]
         return
     yield x
     if getattr(x, "ndim", 0) == 2 and 1 in x.shape and not may_be_mapped:

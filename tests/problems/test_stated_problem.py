@@ -63,10 +63,12 @@ def to_five(x):
         (BLOCKS, {"a": (1, 2)}, [1, 2, 5]),
         ((np.zeros(2), 0.0), (1, 2), [1, 1, 2]),
         ((np.zeros(2), 0.0), (None, 2), [5, 5, 2]),
+        (Rows(0.0, 0.0), (1, 2), [1, 2]),
     ],
 )
 def test_bounds_for_some_blocks(x0, upper, expected):
     sol = solve(jaxlm.MCP(to_five, None, upper), x0)
+    assert type(sol.x) is type(x0)
     assert_allclose(np.hstack(jax.tree.leaves(sol.x)), expected)
 
 
