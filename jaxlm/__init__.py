@@ -3,8 +3,7 @@
 The names in `__all__` are the public interface. All other modules are internal.
 """
 
-from jaxlm import compat as compat
-from jaxlm import plot, testproblems
+from jaxlm import pickles, plot, testproblems
 from jaxlm.api import solve, solve_batch
 from jaxlm.linalg.kernels.native.library import kernels_in_use, without_kernels
 from jaxlm.linalg.solvers.dense import Dense
@@ -74,3 +73,5 @@ __all__ = [
     "testproblems",
     "without_kernels",
 ]
+
+_restore = pickles.register(globals()[name] for name in __all__)

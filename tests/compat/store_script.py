@@ -40,6 +40,14 @@ if version != "0.1.0":
         "FrictionContact": (jaxlm.FrictionContact(M, q, 0.3), None),
     }
 
+if version >= "0.3.0":
+    options = {"loss": "huber", "f_scale": 0.5, "where": jaxlm.Shared(np.array([True, True]))}
+    problems |= {
+        "soft QP": (jaxlm.QP(M, q, row, 3, 3, x_upper=1, w=0.1, penalty=2), None),
+        "robust fit": (jaxlm.LeastSquares(tilt, (M, q), **options), np.ones(2)),
+        "NCP with cones": (jaxlm.NCP(tilt, (M, q), [0.2, 0.1], cones=(2,)), None),
+    }
+
 reformulations = [jaxlm.FischerBurmeister(1.0, 3), jaxlm.Modulus(), jaxlm.SmoothedMin()]
 papers = "TrustRegionLM", "TwoStepLM", "LineSearchLM", "ShamanskiiLM", "SmoothingLM"
 stored = {

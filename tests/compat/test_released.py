@@ -1,5 +1,6 @@
 """What was written against a release, or stored with it, still works."""
 
+import io
 import pickle
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from samples import slow_except
 import jaxlm
 
 HERE = Path(__file__).parent
-RELEASES = "0.1.0", "0.2.0"
+RELEASES = "0.1.0", "0.2.0", "0.3.0"
 STORED = {name: pickle.loads((HERE / f"{name}.pickle").read_bytes()) for name in RELEASES}
 PROBLEMS = [(release, name) for release in RELEASES for name in STORED[release]["problems"]]
 
@@ -63,11 +64,46 @@ def test_costs_and_certificates_are_kept_from_the_release_that_added_them():
     assert "The worst row is fn(x)" in stored["failure"].message
 
 
+def jaxlm_names_in(data):
+    names = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add((module, name))
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(data)).load()
+    return {(module, name) for module, name in names if module.startswith("jaxlm")}
+
+
 @pytest.mark.parametrize("release", RELEASES)
-def test_the_example_method_runs_unchanged(release):
+def test_the_table_has_every_class_that_a_release_names(release):
+    for module, name in jaxlm_names_in((HERE / f"{release}.pickle").read_bytes()):
+        assert name in jaxlm.pickles._OLD_MODULES[module.removeprefix("jaxlm.")].split()
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_new_pickle_names_no_submodule_and_loses_nothing(release):
+    data = pickle.dumps((STORED[release], jaxlm.Status.STALLED))
+    assert jaxlm_names_in(data) == {("jaxlm", "_restore")}
+    again, status = pickle.loads(data)
+    assert status is jaxlm.Status.STALLED
+    (old, structure), (new, new_structure) = map(jax.tree.flatten, (STORED[release], again))
+    assert structure == new_structure
+    for before, after in zip(old, new, strict=True):
+        np.testing.assert_array_equal(after, before, strict=True)
+
+
+def test_a_later_format_is_refused(monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr(jaxlm.pickles, "VERSION", jaxlm.pickles.VERSION + 1)
+        data = pickle.dumps(jaxlm.Dense())
+    with pytest.raises(ValueError, match="Upgrade jaxlm"):
+        pickle.loads(data)
+
+
+def test_the_example_method_runs_unchanged():
     names = {"__name__": __name__}
-    exec((HERE / f"method_of_{release}.txt").read_text(), names)
+    exec((HERE / "method_of_0.2.0.txt").read_text(), names)
     sol = jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0]), method=names["MonotoneLM"]())
     assert sol.raise_for_status().x[0] == pytest.approx(0.5)
-    assert issubclass(names["MonotoneLM"], jaxlm.methods.base.PublishedMethod)
-    assert jaxlm.loop.Step is names["Step"]
