@@ -157,7 +157,9 @@ def _tangent(
 
     z = x * (1 / frozen.units.unknowns)  # The equations need that inverse too.
     _, rhs = jax.jvp(lambda data: residual(z, data), (data,), (moving,))
-    rhs *= jnp.where(solved & at_rest[0].problem.hides_a_slope(at_rest[1], list(data)), jnp.nan, 1)
+    # 0 / 0 where the slope is unknown. A `where` of two constants would lose a batch's sharding.
+    known = (~(solved & at_rest[0].problem.hides_a_slope(at_rest[1], list(data)))).astype(rhs.dtype)
+    rhs *= known / known
     dz = lax.custom_linear_solve(
         lambda v: jnp.where(solved, jax.jvp(lambda z: residual(z, data), (z,), (v,))[1], 0),
         jnp.where(solved, -rhs, 0),

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from samples import FAST, coupled, quick_jit, slow_except, tilt
+from samples import FAST, coupled, quick_jit, tilt
 
 import jaxlm
 
@@ -37,26 +37,28 @@ KINDS = {
 EYE, SLIDING = np.eye(M, N), np.tile([-1.0, 2, 1], 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [N, M])
-@pytest.mark.parametrize("kind", slow_except(KINDS))
+@pytest.mark.parametrize("kind", KINDS)
 def test_every_layout_gives_the_same_answer(kind, count):
     rng, build = np.random.default_rng(count), KINDS[kind]
+    method = None if kind == "FisherMarket" else FAST  # A market can need the fallbacks.
     roots = rng.normal(size=(count, N, N))
     data = roots @ roots.mT + np.eye(N), rng.normal(size=(count, N)), rng.uniform(0.2, 1, count)
     problems = build(*data[:2], data[2][:, None])
     x0 = np.ones(N) if hasattr(problems, "fn") else None
 
     def one(*data):
-        return jaxlm.solve(build(*data), x0, method=FAST)
+        return jaxlm.solve(build(*data), x0, method=method)
 
     instances = list(zip(*data, strict=True))
     jitted = quick_jit(one)
     alone = [one(*instance) for instance in instances]
     assert all(sol.success for sol in alone)
-    layouts = [jaxlm.solve_batch(problems, x0, method=FAST), jax.vmap(one)(*data)]
+    layouts = [jaxlm.solve_batch(problems, x0, method=method), jax.vmap(one)(*data)]
     layouts.append([jitted(*instance) for instance in instances])
     if x0 is not None:
-        layouts.append(jaxlm.solve_batch(problems, np.ones((count, N)), method=FAST))
+        layouts.append(jaxlm.solve_batch(problems, np.ones((count, N)), method=method))
     for sols in layouts:
         for i, sol in enumerate(alone):
             assert sols[i].status == sol.status

@@ -110,7 +110,7 @@ def test_a_buffer_may_be_overwritten_once_the_call_returns():
     # JAX reads an array without copying it if it is aligned to 64 bytes.
     memory = np.empty(72)
     targets = memory[-memory.ctypes.data % 64 // 8 :][:64]
-    flat_start = jaxlm.Equations(lambda x, a: x**2 - 2 * x - a, (targets,))
+    flat_start = jaxlm.Equations(lambda x, i: x**2 - 2 * x - jnp.take(targets, i), np.arange(64))
     for _ in range(2):  # The second call does not compile, so it could return early.
         targets[:] = 3
         sols = jaxlm.solve_batch(flat_start, 1.0)

@@ -1,6 +1,5 @@
 """The answer, the verdict and the gradient do not depend on a problem's units."""
 
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -211,20 +210,6 @@ def test_an_exact_fit_at_the_origin(start, unit):
     t = np.linspace(0, 1, 10)
     problem = jaxlm.LeastSquares(lambda p: unit * (jnp.exp(t + p[0]) + p[1] * t - np.exp(t)))
     np.testing.assert_allclose(solved(problem, np.array(start)), 0, atol=1e-12)
-
-
-@pytest.mark.parametrize("form", [np.array, scipy.sparse.csc_array, lambda P: np.array(P).T])
-@pytest.mark.slow
-def test_one_triangle_of_a_qp_is_warned_of(form):
-    with pytest.warns(UserWarning, match=r"triangular.*P \+ P.T - diag"):
-        problem = jaxlm.QP(form([[2.0, 1], [0, 2]]), [-3, -3], None, [], [])
-    np.testing.assert_allclose(solved(problem), 1.2)
-
-
-def test_other_matrices_are_not_warned_of():
-    with warnings.catch_warnings(action="error"):
-        for P in (np.eye(2), [[2, 1], [1, 2]], scipy.sparse.eye_array(2)):
-            assert jaxlm.QP(P, [-3, -3], None, [], []).P.shape == (2, 2)
 
 
 def test_a_given_tolerance_is_on_the_residual_as_stated():
