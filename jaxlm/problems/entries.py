@@ -75,8 +75,8 @@ def _parts(
     blocks, leaves = blocks_of(x), jax.tree.leaves(x)
     shape = leaves[0].shape if len(leaves) == 1 else (sum(leaf.size for leaf in leaves),)
     given = blocks_of(value) if is_tree(value) else None
-    if isinstance(x, tuple | list) and np.shape(value if given is None else 0) == (len(x),):
-        given = dict(enumerate(value))  # One scalar for each block.
+    if given is None and isinstance(x, tuple | list) and np.shape(value) == (len(x),):
+        given = blocks_of(value := list(value))  # One scalar for each block.
     if given is not None and not blocks:
         if not isinstance(value, tuple | list):
             raise ValueError(f"{name} names the blocks {list(given)}, but x has none there")
