@@ -72,6 +72,7 @@ def test_every_public_name_is_in_the_manual():
     assert [name for name in jaxlm.__all__ if f"::: jaxlm.{name}" not in page] == []
 
 
+@pytest.mark.slow
 def test_importing_changes_no_settings():
     script = """
 import os, jax, jax.experimental.sparse, scipy.sparse.csgraph

@@ -69,6 +69,7 @@ def test_inside_scan_with_warm_starts_and_a_closure():
     check_grads(implicit_euler, (1.5,), 2, **TOLERANCES)
 
 
+@pytest.mark.slow
 def test_hessian_inside_scan_is_implicit_even_from_an_exact_start():
     def cube_root(a):
         def step(x, _):
@@ -145,6 +146,7 @@ def test_degenerate_complementarity_takes_the_mean_of_the_one_sided_slopes():
     assert [relu(t) for t in (-1.0, 0.0, 1.0)] == pytest.approx([0, 0.5, 1])
 
 
+@pytest.mark.slow
 def test_both_kinks_of_a_box_take_the_mean_too():
     clip = jax.grad(lambda t: solve(jaxlm.MCP(lambda x, t: x - t, 0, 1, (t,)), 0.5).x)
     assert [clip(t) for t in (0.0, 0.5, 1.0, 2.0)] == pytest.approx([0.5, 1, 0.5, 0])

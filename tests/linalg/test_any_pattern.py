@@ -14,7 +14,7 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
-from samples import FAST, market_violation, slow_except
+from samples import FAST, market_violation
 
 import jaxlm
 from jaxlm.linalg.coordinates import Pattern
@@ -76,6 +76,7 @@ def test_too_much_fill_is_refused_with_its_size():
         jaxlm.solve(problem, linear_solver=solver)
 
 
+@pytest.mark.slow
 def test_a_degenerate_linear_program_matches_highs():
     rng, A = np.random.default_rng(0), scattered(200, N, 4)
     A = scipy.sparse.vstack([A, A[:30], np.ones((1, N))]).tocsr()  # Repeated rows, and a budget.
@@ -149,6 +150,7 @@ def test_batches_and_exported_code(way):
     assert np.abs(np.minimum(x, x @ M.T + q)[::2]).max() <= 1e-8
 
 
+@pytest.mark.slow
 def test_a_large_sparse_function_is_noticed():
     pytest.importorskip("asdex", exc_type=ImportError)
     load = np.sin(np.arange(20_000.0))  # A dense Jacobian would be refused.
@@ -160,7 +162,8 @@ def test_a_large_sparse_function_is_noticed():
     assert np.abs(np.minimum(x, fn(x))).max() <= 1e-8
 
 
-@pytest.mark.parametrize(("buyers", "goods"), slow_except([(120, 40), (5, 300)], (120, 40)))
+@pytest.mark.slow
+@pytest.mark.parametrize(("buyers", "goods"), [(120, 40), (5, 300)])
 def test_large_markets(buyers, goods):
     rng = np.random.default_rng(0)
     market = jaxlm.FisherMarket(rng.random((buyers, goods)), rng.uniform(0.5, 2, buyers))

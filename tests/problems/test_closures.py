@@ -92,6 +92,7 @@ def test_captured_arrays_are_freed(wrap, xp):
     assert reference() is None
 
 
+@pytest.mark.slow
 def test_a_changed_custom_rule_is_noticed():
     def slope(gain):
         scaled = jax.custom_jvp(lambda t: t)

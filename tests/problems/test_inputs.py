@@ -11,7 +11,6 @@ import pytest
 import scipy.io
 import scipy.sparse
 from jax.experimental.sparse import BCOO
-from samples import slow_except
 
 import jaxlm
 
@@ -151,7 +150,8 @@ def test_bad_input(call, error, message):
         call()
 
 
-@pytest.mark.parametrize("dtype", slow_except([">f4", ">f8", ">i4"], ">f8"))
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [">f4", ">f8", ">i4"])
 def test_big_endian_data(dtype):
     M, q = np.array([[2, 0], [0, 4]], dtype), np.array([-2, -8], dtype)
     sparse = scipy.sparse.csr_array((np.array([2, 4], dtype), [0, 1], [0, 1, 2]))

@@ -215,6 +215,7 @@ def test_labels_that_agree_or_name_other_things():
     assert_allclose(jaxlm.QP(LABELLED, SWAPPED[["a", "b"]], rows).q, [-1, -10])
 
 
+@pytest.mark.slow
 def test_a_traced_triangle_is_invalid():
     def solution(P):
         return jaxlm.solve(jaxlm.QP(P, [-1, -1]), method=FAST)
@@ -315,7 +316,8 @@ def test_known_sigma_does_not_hide_the_outliers_of_a_robust_fit():
     assert error == pytest.approx(scatter, rel=0.08)
 
 
-@pytest.mark.parametrize("absolute_sigma", slow_except([False, True], False))
+@pytest.mark.slow
+@pytest.mark.parametrize("absolute_sigma", [False, True])
 def test_errors_of_a_fit_to_few_counts(absolute_sigma):
     counts = np.random.default_rng(0).poisson(0.1, (2000, 200)).astype(float)
     problem = jaxlm.LeastSquares(lambda p, n: jaxlm.poisson_residuals(p[0], n), counts, lower=0)

@@ -101,7 +101,8 @@ def test_the_guards_reach_into_every_sub_program(place, masked):
 HIDDEN = [lambda a: jnp.cos(jnp.sqrt(a)), lambda a: (a ** (1 / 3)) ** 3]
 
 
-@pytest.mark.parametrize("fn", slow_except(HIDDEN, HIDDEN[0]))
+@pytest.mark.slow
+@pytest.mark.parametrize("fn", HIDDEN)
 def test_no_slope_is_invented(fn):
     def root(a):
         return jaxlm.solve(jaxlm.Equations(lambda x: x - fn(a)), 0.5, method=FAST).x

@@ -87,6 +87,7 @@ def test_with_jit_disabled():
         np.testing.assert_allclose(sols.x, 0.5)
 
 
+@pytest.mark.slow
 def test_a_history_does_not_trip_the_search_for_nan():
     with jax.debug_nans(True):
         sol = jax.jit(lambda a: root(a, history=True, max_steps=20))(4.0)

@@ -1,6 +1,5 @@
 """The answer, the verdict and the gradient do not depend on a problem's units."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -102,9 +101,8 @@ def test_large_multipliers_do_not_hide_a_wrong_objective():
     assert np.sum((x - target) ** 2) == pytest.approx(np.sum((line - target) ** 2), rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "unit"), slow_except([(np.float64, 1e9), (np.float32, 1e4)], (np.float32, 1e4))
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "unit"), [(np.float64, 1e9), (np.float32, 1e4)])
 def test_gradient_of_a_line_fit(dtype, unit):
     t = unit * np.array([1, 2, 3], dtype)
 

@@ -21,6 +21,7 @@ def test_a_line_over_unix_time():
     assert jaxlm.solve(line, np.ones(2)).raise_for_status().x[0] == pytest.approx(0.05, rel=1e-6)
 
 
+@pytest.mark.slow
 @PRECISIONS
 def test_a_line_too_far_out_for_the_precision_is_right_or_fails(dtype):
     k = np.arange(50)
@@ -72,6 +73,7 @@ def test_a_tiny_answer_beside_a_bound(rate, expected):
     assert x == pytest.approx(expected, rel=1e-3, abs=0)
 
 
+@pytest.mark.slow
 @PRECISIONS
 def test_the_gradient_of_a_power_law_through_zero(dtype):
     t = np.arange(4, dtype=dtype)
