@@ -53,13 +53,16 @@ def programs_for(pool, name, job):
 
 
 def on_cpu(job):
+    """A call that is ready to be timed, and the seconds of its first run."""
     data = jax.device_put(job.data, cpu := jax.devices("cpu")[0])
 
     def run():
         with jax.default_device(cpu):
             return job.ours(data)
 
-    return run
+    began = time.perf_counter()
+    jax.block_until_ready(run())
+    return run, time.perf_counter() - began
 
 
 def peak_mebibytes(program):
@@ -69,17 +72,17 @@ def peak_mebibytes(program):
     return f"{sum(parts) / 2**20:,.0f}"
 
 
-def compare(name, job, programs):
+def compare(name, job, programs, cpu_run, cpu_seconds):
     """Print a row for each solver. Returns how many wrong answers jaxlm called solved."""
     data = jax.device_put(job.data)
     runs = {solver: functools.partial(program, data) for solver, (program, _) in programs.items()}
-    timings, wrong = race(runs | {"jaxlm on the CPU": on_cpu(job)}, rounds=2, patience=1), 0
+    timings, wrong = race(runs | {"jaxlm on the CPU": cpu_run}, rounds=2, patience=1), 0
     for solver, timing in timings.items():
         result = jax.device_get(timing.result)
         answers, claimed = (result, None) if solver == job.peer else result
         right = job.is_right(answers)
         claims = "" if claimed is None else int(np.sum(claimed & ~right))
-        program, seconds = programs.get(solver, (None, timing.compile_seconds))
+        program, seconds = programs.get(solver, (None, cpu_seconds))
         speed = milliseconds(timing), f"{timing.seconds / timings['jaxlm'].seconds:.1f}×"
         costs = f"{seconds:.0f}", peak_mebibytes(program) if program else ""
         row(name, solver, *speed, f"{right.mean():.3%}", claims, *costs)
@@ -106,9 +109,11 @@ def run(precisions=("float32", "float64"), only=""):
                 if only in (name := f"{kind}, {size} × {count:,}"):
                     jobs[name] = make(size, count, dtype)
                     futures[name] = programs_for(pool, name, jobs[name])
+            cpu = {name: on_cpu(job) for name, job in jobs.items()}  # While the others compile.
         header(dtype, *COLUMNS)
         for name, job in jobs.items():
-            wrong += compare(name, job, {key: f.result() for key, f in futures[name].items()})
+            programs = {solver: future.result() for solver, future in futures[name].items()}
+            wrong += compare(name, job, programs, *cpu[name])
     return wrong
 
 
