@@ -43,6 +43,8 @@ def slope(fn, at, direction, step=1e-4):
 
 def test_a_masked_robust_fit_matches_scipy():
     (t,), (data,), (mask,) = curves(1)
+    first = np.argmin(mask)
+    t[first], data[first] = 1, 2  # A dropped row need not be NaN.
     options = {"loss": "cauchy", "f_scale": 0.3}
     sol = jaxlm.solve(jaxlm.LeastSquares(misfit, (t, data), where=mask, **options), START)
     fit = by_scipy(misfit, START, args=(t[mask], data[mask], np), **options)
