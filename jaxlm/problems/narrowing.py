@@ -13,6 +13,8 @@ _MOST_ERROR = 1e-3
 _NOISE = 1e-12
 # A table's column is judged alone above this size. Nearer to 1 it may be a saturated curve.
 _OFFSET = 1e4
+# A batch is examined in parts of this size, so that a memory map is never copied whole.
+_PART_BYTES = 2**22
 
 _ADVICE = "Shift or rescale it in NumPy first, or call jax.config.update('jax_enable_x64', True)."
 
@@ -26,11 +28,16 @@ def narrowed(name: str, value: Any, mapped: bool) -> Any:
     if kept == array.dtype or array.size == 0:
         return value
     if array.dtype.kind in "iu":
-        if np.any(array.astype(kept) != array):
+        if array.min() < np.iinfo(kept).min or array.max() > np.iinfo(kept).max:
             raise ValueError(f"{name} has integers that do not fit in {kept}. {_ADVICE}")
     elif is_float(array):
-        lost = _destroyed(array if mapped else array[None])
-        if lost.all() or (array.size > 1 and 0 < np.abs(array).max() < np.finfo(kept).tiny):
+        parts = min(1 + array.nbytes // _PART_BYTES, len(array)) if mapped else 1
+        instances = np.array_split(array if mapped else array[None], parts)
+        lost, size = (
+            np.concatenate(list(map(_destroyed, instances))),
+            max(-array.min(), array.max()),
+        )
+        if lost.all() or (array.size > 1 and 0 < size < np.finfo(kept).tiny):
             raise ValueError(
                 f"{name} cannot be held in {kept}: its values, from {np.nanmin(array):.17g} to "
                 f"{np.nanmax(array):.17g}, are out of range or too close together. {_ADVICE}"
