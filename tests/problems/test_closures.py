@@ -157,7 +157,11 @@ def in_a_scan(c):
 
 def in_a_while_loop(c):
     loop = lax.while_loop  # noqa: TID251
-    return lambda x: loop(lambda a: a[0] < c, lambda a: (a[0] + c, c * x), (0.0, x))[1] - 6
+
+    def turns(x, limit):
+        return loop(lambda a: a[0] < limit * c, lambda a: (a[0] + c, a[1] + c * x), (0.0, 0.0))[1]
+
+    return lambda x: jax.vmap(turns, (None, 0))(x, np.array([1.0, 2.0])).sum() - 18
 
 
 def under_a_custom_jvp(c):

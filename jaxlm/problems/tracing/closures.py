@@ -55,7 +55,7 @@ def lifted(program: Any, with_numbers: bool = True, order: int | None = None) ->
         def call(*values: Any) -> Any:
             rest = iter(values)
             data = [[next(rest) for _ in range(part.size)] for part in parts]
-            return rebuild([jaxpr_as_fun(part.closed) for part in parts], data, list(rest))
+            return rebuild([part.closed for part in parts], data, list(rest))
 
         return as_call(call, eqn, [*inputs, *eqn.invars])
 
@@ -82,25 +82,23 @@ def _parts(eqn: Any, with_numbers: bool, order: int | None) -> tuple[Any, list[L
 
 
 def _called(eqn: Any, programs: Sequence[Any], data: Sequence[Any], inputs: list[Any]) -> Any:
-    """What one of `CALLS` does, through JAX's public functions, which find the data themselves."""
-    first, *others = bodies = [
-        functools.partial(f, *a) for f, a in zip(programs, data, strict=True)
-    ]
+    """What one of `CALLS` does with these programs. JAX's functions find the data themselves."""
+    bodies = [functools.partial(jaxpr_as_fun(f), *a) for f, a in zip(programs, data, strict=True)]
     match eqn.primitive.name:
         case "cond":
             return lax.switch(inputs[0], bodies, *inputs[1:])
-        case "while":
-            i = eqn.params["cond_nconsts"]
-            j = i + eqn.params["body_nconsts"]
-            step = functools.partial(others[0], *inputs[i:j])
-            return lax.while_loop(  # noqa: TID251 - It is the user's own loop.
-                lambda carry: first(*inputs[:i], *carry)[0], lambda carry: step(*carry), inputs[j:]
-            )
+        case "while":  # `lax.while_loop` would refuse the vector of conditions that `vmap` makes.
+            i, j = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
+            # A new trace names the inputs, which the loop's derivative needs.
+            named = [jax.make_jaxpr(jaxpr_as_fun(f))(*f.in_avals) for f in programs]
+            params: dict[str, Any] = dict(zip(CALLS["while"], named, strict=True))
+            params |= {"cond_nconsts": len(data[0]) + i, "body_nconsts": len(data[1]) + j}
+            return eqn.primitive.bind(*data[0], *inputs[:i], *data[1], *inputs[i:], **params)
         case "scan":
-            return _scanned(eqn, first, inputs)
+            return _scanned(eqn, bodies[0], inputs)
         case "remat2":
-            return jax.checkpoint(first, policy=eqn.params["policy"])(*inputs)
-    return first(*inputs)
+            return jax.checkpoint(bodies[0], policy=eqn.params["policy"])(*inputs)
+    return bodies[0](*inputs)
 
 
 def _scanned(eqn: Any, body: Callable[..., list[Any]], inputs: list[Any]) -> list[Any]:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxlm.problems.tracing.fingerprint import custom_call, holds_arrays
 from jaxlm.problems.tracing.rewriting import as_function
@@ -68,7 +68,7 @@ def _rebuilt(
     """The custom function, with the data of its programs as arguments."""
 
     def function(data: Any, inputs: list[Any]) -> list[Any]:
-        return programs[0](*data[0], *inputs)
+        return jaxpr_as_fun(programs[0])(*data[0], *inputs)
 
     def derivative(primals: Any, seeds: list[Any]) -> Any:
         if len(programs) == 1:
@@ -76,7 +76,7 @@ def _rebuilt(
                 f"A custom rule that closes over an array has only {HIGHEST_ORDER} derivatives "
                 "inside fn. Make the array an argument of the custom function."
             )
-        return iter(programs[1](*primals[0][1], *primals[1], *map(_dense, seeds)))
+        return iter(jaxpr_as_fun(programs[1])(*primals[0][1], *primals[1], *map(_dense, seeds)))
 
     def require_fixed(data_moves: Any, moves: list[bool]) -> None:
         if any(jax.tree.leaves(data_moves)) or any(moves[: min(free, default=0)]):
