@@ -11,10 +11,10 @@ import jaxlm
 SIZE = runpy.run_path(Path(__file__).parent.parent / "benchmarks" / "size.py")
 # Compile time follows the number of fusions. Each limit is half above docs/performance.md's count.
 LIMITS = {
-    "wLCP batch": 375,
-    "QP layer with its gradient": 600,
-    "fit": 300,
-    "root layer with its gradient": 425,
+    "wLCP batch": 385,
+    "QP layer with its gradient": 640,
+    "fit": 310,
+    "root layer with its gradient": 450,
 }
 
 

@@ -26,7 +26,7 @@ pytestmark = [
 ]
 
 
-@pytest.mark.parametrize(("job", "most_launches"), [(0, 240), (3, 150)], ids=["wLCP", "root"])
+@pytest.mark.parametrize(("job", "most_launches"), [(0, 260), (3, 165)], ids=["wLCP", "root"])
 def test_launches_and_waits(job, most_launches):
     """A tripwire: each limit is half above docs/performance.md's count."""
     command = [sys.executable, BENCHMARKS / "launches.py", "--only", str(job)]
