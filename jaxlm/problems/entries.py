@@ -103,7 +103,6 @@ def entry_vector(name: str, value: Any, shape: tuple[int, ...], batch: inputs.Le
     array, size = as_array(name, value), math.prod(shape)
     if len(shape) > 1 and array.shape[-len(shape) :] == shape:
         array = array.reshape(*array.shape[: -len(shape)], size)
-        batch = None
     elif batch is not None and not shape and array.ndim == 1:
         array = array[:, None]
     vector = inputs.as_vector(name, array, size, scalar=True, batch=batch)

@@ -129,7 +129,7 @@ class FunctionProblem(Problem):
         for leaf, shape in zip(leaves, layout.shapes, strict=True):
             inputs.require_finite("x0", leaf, len(shape))
         if batch is not None:
-            batch |= {len(a) for a, has_axis in zip(leaves, mapped, strict=True) if has_axis}
+            batch = batch | {len(a) for a, has_axis in zip(leaves, mapped, strict=True) if has_axis}
         problem, ranks = self.traced(layout, given, batch is not None, self.fitted(layout, batch))
         start = Variables(leaves, jax.tree.leaves(s) if s is not None and self.square else None)
         ranks += [len(shape) for shape in layout.shapes] * (1 if start.s is None else 2)
