@@ -40,6 +40,8 @@ def require_both_triangles(name: str, matrix: Any) -> None:
         first = values[(0,) * (matrix.ndim - 2)]
         if isinstance(matrix, Coordinates):
             first, values = (Coordinates(a, matrix.pattern) for a in (first, values))
+        elif first[0, 1:].any() and first[1:, 0].any():  # The usual case, at a glance.
+            return
         if not (is_triangular(first) and is_triangular(values).all()):
             return
     raise ValueError(
