@@ -22,7 +22,7 @@ from jaxlm.running.batch import Batch, in_chunks
 from jaxlm.running.request import Request, shares_matrices, started_from
 from jaxlm.support.control import repeat
 from jaxlm.support.numerics import concatenate, largest, pad_to, positive_or
-from jaxlm.support.pytree import cast, is_traced
+from jaxlm.support.pytree import is_traced
 from jaxlm.systems.system import System
 from jaxlm.verdict.base import default_tolerance
 
@@ -75,7 +75,7 @@ def _has_steps_to_spare(request: Request) -> Array:
 
 
 def _near_start(request: Request) -> Variables:
-    request = cast(request, request.dtype)
+    request = request.in_own_precision()
     problem, system = request.problem, request.system(request.problem)
     default = jnp.zeros(system.size, system.dtype)  # The one start that needs no units.
     x = _split(system, default, default_tolerance(default) if request.tol is None else request.tol)
