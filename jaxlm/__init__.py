@@ -31,7 +31,7 @@ from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
 from jaxlm.reformulations.modulus import Modulus
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.solution import Solution, SolveError
-from jaxlm.status import Status
+from jaxlm.status import Stage, Status
 from jaxlm.uncertainty import covariance
 
 __version__ = "0.3.0"
@@ -61,6 +61,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Sparse",
+    "Stage",
     "Status",
     "TrustRegionLM",
     "TwoStepLM",

@@ -15,7 +15,7 @@ from jaxlm.problems.functions import SHARED_ADVICE, FunctionProblem
 from jaxlm.problems.inputs import common_length
 from jaxlm.problems.tracing.blocks import named
 from jaxlm.running.batch import Batch
-from jaxlm.running.devices import solve_in_slabs, solve_on_mesh, solve_where_placed
+from jaxlm.running.devices import solve_in_parts, solve_on_mesh, solve_where_placed
 from jaxlm.running.options import make_request
 from jaxlm.running.request import Request
 from jaxlm.solution import Solution
@@ -146,11 +146,11 @@ def solve_batch(
         common_length(axes)
 
     batch = Batch(tuple(length is not None for length in lengths), sizes.pop(), chunk_size)
-    request.require_room_for_history(batch.size)  # Slabs would each pass on their own.
+    request.require_room_for_history(batch.size)  # Parts would each pass on their own.
     run = functools.partial(solve_where_placed, differentiable_solve)
     if mesh is not None:
         run = functools.partial(solve_on_mesh, differentiable_solve, mesh)
-    return solve_in_slabs(run, batch, jax.tree.unflatten(structure, leaves), progress)
+    return solve_in_parts(run, batch, jax.tree.unflatten(structure, leaves), progress)
 
 
 def _batch_lengths(request: Request, leaves: list[Any], ranks: list[int]) -> list[int | None]:

@@ -13,7 +13,7 @@ from typing import Any
 from jaxlm.linalg.coordinates import Coordinates, Pattern
 from jaxlm.problems.base import Variables
 from jaxlm.solution import Certificate, Diagnosis, History, MarketSolution, Stats
-from jaxlm.status import Status
+from jaxlm.status import Stage, Status
 from jaxlm.support.pytree import Node
 
 VERSION = 4
@@ -70,7 +70,7 @@ def _restore(name: str, version: int, fields: dict[str, Any]) -> Any:
 def _reduce(stored: Any) -> tuple[Any, ...]:
     fields: dict[str, Any]
     match stored:
-        case Status():
+        case Status() | Stage():
             fields = {"value": stored.value}
         case Pattern():
             fields = {"rows": stored.rows, "columns": stored.columns, "shape": stored.shape}

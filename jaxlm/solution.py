@@ -85,6 +85,7 @@ class Solution(Node):
         cost: ½‖fn‖² for `LeastSquares`, the objective for a quadratic program, and else None.
         certificate: The proof behind `infeasible` or `unbounded`, as a named tuple (x, s, y) that
             is zero if there is none. It is None for problems that never get one.
+        stage: A `Stage` code, which says what found the point. It is None in older pickles.
 
     Examples:
         >>> sol = jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0]))
@@ -103,6 +104,7 @@ class Solution(Node):
     history: History | None
     cost: Array | None = dataclasses.field(default=None, init=False)
     certificate: Certificate | None = dataclasses.field(default=None, init=False)
+    stage: Array | None = dataclasses.field(default=None, init=False)
     _diagnosis: Diagnosis | None = dataclasses.field(default=None, init=False)
 
     @property

@@ -24,6 +24,25 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+class Stage(enum.IntEnum):
+    """Which part of a solve found its point. `Solution.stage` holds these codes.
+
+    Attributes:
+        FIRST: The first attempt of `Auto`, or a published method.
+        LOCAL: A fallback that went on from the start or from the best point.
+        GLOBAL: A homotopy or a restart, whose answer may be far from `x0`.
+
+    Examples:
+        >>> sol = jaxlm.solve(jaxlm.Equations(lambda x: x**2 - 2), 1.0)
+        >>> print(sol.stage == jaxlm.Stage.FIRST)
+        True
+    """
+
+    FIRST = 0
+    LOCAL = 1
+    GLOBAL = 2
+
+
 _MESSAGES = {
     Status.SOLVED: "The point meets the problem's conditions.",
     Status.STEP_LIMIT: (

@@ -11,7 +11,6 @@ import pytest
 
 import jaxlm
 from jaxlm import testproblems
-from jaxlm.support.compiling import quick_options
 
 FIRST = np.array([True, False, False])
 FAST = jaxlm.Auto(fallbacks=False)

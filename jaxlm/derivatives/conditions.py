@@ -9,7 +9,7 @@ from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.control import rarely
 from jaxlm.support.numerics import any_of, concatenate, largest, pad_to, positive_or
-from jaxlm.systems.system import System
+from jaxlm.systems.system import Fit, Roots, System
 from jaxlm.systems.units import Units, levelled, own_or_balanced, reach, rounded, row_terms, typical
 from jaxlm.verdict.base import default_tolerance
 
@@ -37,7 +37,7 @@ def conditions(system: System, units: Units, kinks: Array) -> Reformulated:
 
     # The gradient is complementary to the domain's bounds. No pair is known to be at its kink.
     box = system.domain or system.box
-    square = System(gradient, box, system.size, system.size)
+    square = Roots(gradient, box, system.size, system.size)
     kinks = jnp.zeros(box.size, bool)
     return Reformulated(
         square, AveragedMin(kinks), units._replace(rows=jnp.ones_like(units.unknowns))
@@ -46,7 +46,7 @@ def conditions(system: System, units: Units, kinks: Array) -> Reformulated:
 
 def units_at_solution(system: System, x: Array, value: Array, operator: Operator) -> Units:
     """Units that make a function's Jacobian well scaled there, whatever the start was."""
-    if system.least_squares:
+    if isinstance(system, Fit):
         size = largest(row_terms(operator, x) + jnp.abs(value))
         rows = jnp.full_like(value, positive_or(size, 1.0))
         moves = reach(operator, rows) * system.rows**0.5

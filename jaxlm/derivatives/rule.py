@@ -90,9 +90,8 @@ def _smoothed(
     """The request with raised weights. It starts at the exact solution, to stay on its branch."""
     start = lax.stop_gradient(Variables(exact.x, exact.s, exact.y))
     # The one leaf moves to the next field, so the batch's axes keep their order.
-    request = replace(
-        request, gradient_smoothing=None, added_weight=request.gradient_smoothing, unweighted=False
-    )
+    request = replace(request, gradient_smoothing=None, added_weight=request.gradient_smoothing)
+    request = replace(request, may_be_unweighted=False)
     return (
         (replace(request, start=start), None)
         if batch is None
@@ -141,7 +140,7 @@ def _tangent(
 
     system = system_with(data)
     x = problem_with(data).pack(point, jnp.ones(system.size, request.dtype))
-    x = jnp.where(solved, system.complete(x, system.box), 0)
+    x = jnp.where(solved, problem_with(data).completed(x, system.box), 0)
     at_rest: tuple[Request, Array, Array] = lax.stop_gradient((request, x, solved))
     units, kinks = sealed_call(
         chunked(_units_and_kinks, chunk_size), (*at_rest, lax.stop_gradient(units))

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxlm.linalg.operators import Operator
 from jaxlm.linalg.solvers.base import LinearSolver
-from jaxlm.support.control import rarely
 from jaxlm.support.pytree import replace, select
-from jaxlm.systems.system import System
+from jaxlm.systems.dual import Dual
+from jaxlm.systems.system import ConvexProgram, Fit, QuadraticProgram, System
 from jaxlm.systems.units import Units, units_at
 from jaxlm.verdict.base import Effort, Judge, JudgedPoint, default_tolerance
 from jaxlm.verdict.minima import MinimumJudge
@@ -25,7 +25,8 @@ class Instance:
 
     Attributes:
         guessed: Whether the start is only a default, and not the user's.
-        unweighted: Whether to compile what only a problem with w = 0 can use.
+        unweighted: Whether w = 0. A plain False spares the code for that case.
+        dual: Gives the form in the multipliers alone, if that is worth trying.
         prove: Examines a huge iterate for a proof that there is no solution. It is first told
             whether the constraints are known to have a point.
         search: Looks for such a proof by other means, if the iterates cannot give one.
@@ -38,8 +39,9 @@ class Instance:
     start_operator: Operator
     judge: Judge
     max_steps: Array | int
+    unweighted: Array | bool
     guessed: bool = False
-    unweighted: bool = False
+    dual: Callable[[], Dual] | None = None
     prove: Callable[[Array | None, Array], Proof] | None = None
     search: Callable[[Array], Proof] | None = None
     verbose: bool = False
@@ -53,17 +55,22 @@ class Instance:
         start: Array,
         tol: Array | None,
         max_steps: Array | int,
-        unweighted: bool,
+        unweighted: Array | bool,
     ) -> "Instance":
         operator = linear_solver.linearize(system, start)
         origin = start if system.matrix is None else system.box.clip(jnp.zeros_like(start))
         value = system.fn(origin)
         units = (units or units_at(system, start, value, operator)).pooled(system.box.cones)
         known = system, tol, units, origin, value, operator
-        judge: Judge = MinimumJudge(*known) if system.least_squares else RootJudge(*known)
-        if system.convex and tol is None:
-            judge = ProgramJudge(*known, shows_curvature(system, unweighted))
-        return cls(system, linear_solver, start, operator, judge, max_steps, unweighted=unweighted)
+        judge: Judge
+        match system:
+            case Fit():
+                judge = MinimumJudge(*known)
+            case ConvexProgram() if tol is None:
+                judge = ProgramJudge(*known, shows_curvature(system, unweighted))
+            case _:
+                judge = RootJudge(*known)
+        return cls(system, linear_solver, start, operator, judge, max_steps, unweighted)
 
     @property
     def units(self) -> Units:
@@ -84,7 +91,7 @@ class Instance:
 
     def weighed(self, factor: Array) -> "Instance":
         """The program with its objective multiplied by a factor."""
-        assert self.system.weighed is not None
+        assert isinstance(self.system, QuadraticProgram)
         system = self.system.weighed(factor)
         operator = self.linear_solver.linearize(system, self.start)
         judge = replace(self.judge, system=system, start_operator=operator)
@@ -92,14 +99,13 @@ class Instance:
 
     def on_bounds(self, candidate: JudgedPoint) -> JudgedPoint:
         """A solution with the unknowns that are nearly at a bound put there, if it remains one."""
+        if self.unweighted is False or self.judge.tol is None:  # The default verdict does this.
+            return candidate
         x = self.judge.snapped(candidate.x, candidate.value, self.units)
         exact = self.judge.measured(x, self.system.fn(x), self.linearize(x), self.units)
-        return select(candidate.solved & exact.solved, exact, candidate)
+        return select(self.unweighted & candidate.solved & exact.solved, exact, candidate)
 
-    def reviewed(self, point: JudgedPoint, effort: Effort, wanted: Array) -> JudgedPoint:
+    def reviewed(self, point: JudgedPoint, effort: Effort) -> JudgedPoint:
         """Pass a point that can get no further if it is as good as rounding allows."""
-
-        def review(_: Array) -> Array:
-            return self.judge.is_at_limit(point.x, point.value, self.linearize(point.x), effort)
-
-        return point._replace(solved=rarely(wanted & ~point.solved, review, point.solved))
+        at_limit = self.judge.is_at_limit(point.x, point.value, self.linearize(point.x), effort)
+        return point._replace(solved=at_limit)

@@ -20,45 +20,38 @@ from jaxlm.linalg.operators import Operator
 from jaxlm.support.control import (
     branch,
     in_any_instance,
+    loop,
     per_instance,
     repeat,
-    usually_once,
     usually_spared,
     written_once,
 )
 from jaxlm.support.numerics import any_of, sizes_of
-from jaxlm.support.packing import Loose, Packed, carried
 from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import select
 from jaxlm.verdict.base import Effort, JudgedPoint, far_factor
 from jaxlm.verdict.proofs import Proof
 
 
-class Limits(NamedTuple):
-    """When a run is given up, what its last verdict allows for, and if it looks for proofs."""
-
-    patience: Patience
-    effort: Array | Effort = Effort.UNDER_WAY
-    examines: Array | bool = False
-
-
 class Rules(NamedTuple):
     """How one run of the loop goes.
 
     Attributes:
-        limits: Looks them up. Each number that was handed into a loop would cost XLA a kernel.
+        effort: What the last verdict allows for.
         trusts_start: Whether the start may pass before any step has settled.
         monotone: Whether the last point is always the best.
-        prove: Examines huge iterates for a proof.
+        prove: Examines a huge iterate for a proof, where `examines` holds.
         wanted: Whether this instance takes part, or only waits for the rest of its chunk.
         needs_steps: Whether it is all but certain that some instance of a chunk takes a step.
     """
 
     name: Name
-    limits: Callable[[], Limits]
-    trusts_start: Array | bool = True
+    patience: Patience
+    effort: Array | Effort = Effort.UNDER_WAY
+    trusts_start: bool = True
     monotone: bool = False
     prove: Callable[[Array], Proof] | None = None
+    examines: Array | bool = True
     wanted: Array | bool = True
     needs_steps: bool = False
 
@@ -88,7 +81,7 @@ class _Run(NamedTuple):
     memory: Any
     best: Array | None
     tally: Tally
-    marks: Packed | Loose
+    marks: _Marks
 
 
 class _Round(NamedTuple):
@@ -107,9 +100,9 @@ def iterate(
     rules: Rules,
 ) -> tuple[JudgedPoint, Point, Tally]:
     """Step from a point, with G′ there. Returns the best point, the last one, and the tally."""
-    judge, first_step, dtype = instance.judge, tally.steps, point.z.dtype
+    judge, first_step, patience = instance.judge, tally.steps, rules.patience
     units, affine = equations.units or instance.units, instance.system.matrix is not None
-    last_step = jnp.minimum(instance.max_steps, first_step + rules.limits().patience.limit)
+    last_step = jnp.minimum(instance.max_steps, first_step + patience.limit)
     last_step = jnp.where(rules.wanted, last_step, 0)
 
     def error_at(point: Point) -> Array:
@@ -119,18 +112,17 @@ def iterate(
 
     def is_huge(x: Array) -> Array:
         far_out = any_of(jnp.abs(x) > far_factor(x) * instance.units.unknowns)
-        return far_out & (rules.prove is not None and rules.limits().examines & rules.wanted)
+        return far_out & (rules.prove is not None and rules.examines & rules.wanted)
 
     def is_stepping(run: _Run) -> Array:
-        marks = run.marks.contents
-        return ~(marks.promising | marks.huge | marks.ended)
+        return ~(run.marks.promising | run.marks.huge | run.marks.ended)
 
     def advance(run: _Run) -> _Run:
         old_operator, k = run.operator or operator, run.tally.steps - first_step
         step = stepper.step(equations, run.point, old_operator, run.memory, k)
         point, x = step.point, equations.position(step.point.z)
         tally = run.tally.after_step(point.norm, step.evaluations, not affine and step.moved)
-        error, old, patience = error_at(point), run.marks.contents, rules.limits().patience
+        error, old = error_at(point), run.marks
         tally.show(instance, rules.name, norm=point.norm, error=error)
 
         settled = equations.reformulation.is_settled(point.residual, instance.tolerance)
@@ -152,11 +144,11 @@ def iterate(
         best = None
         if not rules.monotone:
             best = select(written_once(error <= old.least_error), x, run.best)
-        return _Run(point, new_operator, step.memory, best, tally, carried(marks, dtype))
+        return _Run(point, new_operator, step.memory, best, tally, marks)
 
     def to_next_verdict(state: _Round) -> _Round:
         run = repeat(is_stepping, advance, state.run, last_step)
-        marks, tally, x = run.marks.contents, run.tally, equations.position(run.point.z)
+        marks, tally, x = run.marks, run.tally, equations.position(run.point.z)
         value, there, last = run.point.value, run.operator, marks.ended & ~marks.promising
         if rules.prove is not None:
             tally = tally.examined(marks.huge, functools.partial(rules.prove, x))
@@ -168,7 +160,7 @@ def iterate(
 
             value, there = usually_spared(last, at_best, (value, there))
 
-        effort, counts = rules.limits().effort, marks.promising
+        effort, counts = rules.effort, marks.promising
         if effort is not Effort.UNDER_WAY:
             effort = jnp.where(last & rules.wanted, effort, Effort.UNDER_WAY)
             counts |= effort != Effort.UNDER_WAY
@@ -180,7 +172,7 @@ def iterate(
             huge=jnp.zeros_like(marks.huge),
             ended=marks.ended | tally.refuted,
         )
-        run = run._replace(tally=tally, marks=carried(marks, dtype))
+        run = run._replace(tally=tally, marks=marks)
         return _Round(run, verdict, in_any_instance(~(verdict.solved | last)))
 
     x, error = equations.position(point.z), error_at(point)
@@ -198,7 +190,7 @@ def iterate(
         stepper.init(equations, point, operator),
         None if rules.monotone else x,
         tally.begun_at(point.norm, rules.wanted).after_start(rules.wanted),
-        carried(marks, dtype),
+        marks,
     )
     unjudged = judge.unjudged(x, point.value, point.norm, point.norm)
     start, unjudged = per_instance((start, unjudged))
@@ -207,5 +199,5 @@ def iterate(
     first = _Round(start, unjudged, jnp.array(True))
     # A verdict follows the start, each step, and the end.
     verdicts = jnp.maximum(last_step - first_step, 0) + 2
-    end = usually_once(lambda state: state.going, to_next_verdict, first, verdicts)
+    end = loop(lambda state: state.going, to_next_verdict, first, verdicts)
     return end.verdict, end.run.point, end.run.tally

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlm.iteration.instance import Instance
 from jaxlm.solution import Solution, Stats
+from jaxlm.status import Stage
 from jaxlm.support.control import rarely
 from jaxlm.support.interrupts import stop_if_interrupted
-from jaxlm.support.platforms import on_accelerator
 from jaxlm.verdict.proofs import Proof
 
 
@@ -28,31 +27,36 @@ class Tally(NamedTuple):
     """The work of a solve over all of its attempts, and any proof that it has found.
 
     Attributes:
-        counts: The steps, evaluations and Jacobians. Each step makes one factorisation.
+        steps: Each step makes one factorisation.
+        stage: The `Stage` that found the best point.
         refuted: Whether the proof shows that the problem has no solution.
     """
 
-    counts: Any
+    steps: Array
+    evaluations: Array
+    jacobians: Array
+    stage: Array
     history: Array | None
     proof: Proof | None
     refuted: Array
 
     @classmethod
-    def zero(cls, history: Array | None = None, proof: Proof | None = None) -> "Tally":
-        return cls(_counts(0, 0, 0), history, proof, jnp.array(False))
+    def zero(cls, history: Array | None, proof: Proof | None) -> "Tally":
+        zero = jnp.int32(0)
+        return cls(zero, zero, zero, jnp.int32(Stage.FIRST), history, proof, jnp.array(False))
 
     @classmethod
     def of(cls, solution: Solution, proof: Proof | None) -> "Tally":
-        counts = _counts(solution.steps, *solution.stats[:2])
-        return cls(counts, solution.history and solution.history.norm, proof, jnp.array(False))
-
-    @property
-    def steps(self) -> Array:
-        return self.counts[0]
+        tally = cls.zero(solution.history and solution.history.norm, proof)
+        return tally._plus(solution.steps, *solution.stats[:2])
 
     @property
     def stats(self) -> Stats:
-        return Stats(self.counts[1], self.counts[2], self.steps)
+        return Stats(self.evaluations, self.jacobians, self.steps)
+
+    def _plus(self, *counts: Array | int) -> "Tally":
+        steps, evaluations, jacobians = map(jnp.add, self[:3], map(jnp.int32, counts))
+        return self._replace(steps=steps, evaluations=evaluations, jacobians=jacobians)
 
     def begun_at(self, norm: Array, wanted: Array | bool = True) -> "Tally":
         """With the norm at the start recorded, unless steps have been taken already."""
@@ -64,13 +68,11 @@ class Tally(NamedTuple):
     def after_step(
         self, norm: Array, evaluations: Array | int = 1, jacobians: Array | int = 0
     ) -> "Tally":
-        counts = jax.tree.map(jnp.add, self.counts, _counts(1, evaluations, jacobians))
-        history = None if self.history is None else self.history.at[counts[0]].set(norm)
-        return self._replace(counts=counts, history=history)
+        history = None if self.history is None else self.history.at[self.steps + 1].set(norm)
+        return self._plus(1, evaluations, jacobians)._replace(history=history)
 
     def after_start(self, made: Array | bool) -> "Tally":
-        counts = jax.tree.map(lambda old, new: old + made * new, self.counts, _counts(0, 1, 1))
-        return self._replace(counts=counts)
+        return self._plus(0, made, made)
 
     def examined(self, needed: Array, prove: Callable[[], Proof]) -> "Tally":
         """With what `prove` finds, where that is needed."""
@@ -88,16 +90,6 @@ class Tally(NamedTuple):
         if instance.verbose:
             show = functools.partial(_print_step, name.among)
             jax.debug.callback(show, name.chosen, taken, self.steps, figures)
-
-
-def _counts(*numbers: Array | int) -> Any:
-    """A CPU compiles a kernel for each array in a loop. An accelerator updates many in one."""
-    if on_accelerator():
-        return tuple(map(jnp.int32, numbers))
-    # XLA would make a kernel of stacking the three.
-    return sum(
-        place * number for place, number in zip(np.eye(3, dtype=np.int32), numbers, strict=True)
-    )
 
 
 def _print_step(

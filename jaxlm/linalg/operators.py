@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.block_diagonal import BlockDiagonal
-from jaxlm.linalg.kernels import Quick, Solve
+from jaxlm.linalg.kernels import Solve
 from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.products import Scales, scaled_sums
 from jaxlm.support.numerics import diagonal_of, safe_sqrt
@@ -43,11 +43,11 @@ class Operator(Node):
         """shift + left G′ diag(right), as one operator of the same kind."""
         raise NotImplementedError
 
-    def factor(self, jacobian: "Jacobian", damping: Array, quick: Quick) -> Solve:
+    def factor(self, jacobian: "Jacobian", damping: Array, quick: bool) -> Solve:
         """F ↦ (JᵀJ + diag(damping))⁻¹JᵀF. If `quick`, the condition number may be squared."""
         raise NotImplementedError
 
-    def factor_square(self, jacobian: "Jacobian", quick: Quick) -> Solve:
+    def factor_square(self, jacobian: "Jacobian", quick: bool) -> Solve:
         """F ↦ J⁻¹F. If `quick`, a few correct digits will do: the caller repeats the step."""
         raise NotImplementedError
 
@@ -95,10 +95,10 @@ class Jacobian(NamedTuple):
             squares += self.shift * (self.shift + 2 * diagonal)
         return safe_sqrt(squares)
 
-    def factor(self, damping: Array, quick: Quick = True) -> Solve:
+    def factor(self, damping: Array, quick: bool = True) -> Solve:
         return self.operator.factor(self, damping, quick)
 
-    def factor_square(self, quick: Quick) -> Solve:
+    def factor_square(self, quick: bool) -> Solve:
         return self.operator.factor_square(self, quick)
 
 
@@ -111,10 +111,10 @@ class Explicit(Operator):
     def between(self, shift: BlockDiagonal, left: BlockDiagonal, right: Array) -> Operator:
         return Matrix.of(shift.dense() + left.times_dense(self.dense()) * right)
 
-    def factor(self, jacobian: Jacobian, damping: Array, quick: Quick) -> Solve:
+    def factor(self, jacobian: Jacobian, damping: Array, quick: bool) -> Solve:
         return kernels.damped(jacobian.around(self.dense()), damping, quick)
 
-    def factor_square(self, jacobian: Jacobian, quick: Quick) -> Solve:
+    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
         return kernels.general(jacobian.around(self.dense()), quick)
 
 

@@ -5,14 +5,14 @@ from typing import Any, ClassVar
 from jax import Array
 
 from jaxlm.iteration.instance import Instance
-from jaxlm.iteration.loop import Limits, Rules, iterate
+from jaxlm.iteration.loop import Rules, iterate
 from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Patience, Step
 from jaxlm.iteration.tally import Name, Tally
 from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.support.parameters import Tunable
-from jaxlm.systems.system import System
+from jaxlm.systems.system import Fit, System
 from jaxlm.verdict.base import Effort, JudgedPoint
 
 # The papers stop only at a solution. This ends a run that has plainly ceased to move.
@@ -26,32 +26,21 @@ class Method(Tunable):
     # Whether the method iterates on `Problem.as_in_papers()`.
     published: ClassVar[bool] = False
 
-    @property
-    def has_fallbacks(self) -> bool:
-        return False
-
     def start(self, system: System, x: Array) -> Array:
         """Where the method begins when it is given x."""
         return x
 
     def run(
-        self, instance: Instance, known_value: Array | None, tally: Tally, go_on: Array | bool
+        self, instance: Instance, known_value: Array | None, tally: Tally
     ) -> tuple[JudgedPoint, Tally]:
-        """Make the first attempt, and if `go_on`, the later ones.
-
-        `known_value` is G at a warm start.
-        """
+        """Make the first attempt. `known_value` is G at a warm start."""
         raise NotImplementedError
 
     def resume(
         self, instance: Instance, best: JudgedPoint, tally: Tally
     ) -> tuple[JudgedPoint, Tally]:
-        """Make the later attempts, given the result of the first."""
-        return best, tally
-
-    def final_effort(self) -> Effort | None:
-        """What a last verdict on a failure allows for, if the attempts have not had one."""
-        return Effort.UNSCALED
+        """Go on with an instance that the first attempt has left unsolved."""
+        return instance.reviewed(best, Effort.UNSCALED), tally
 
 
 class PublishedMethod(Method):
@@ -71,9 +60,9 @@ class PublishedMethod(Method):
             )
 
     def run(
-        self, instance: Instance, known_value: Array | None, tally: Tally, go_on: Array | bool
+        self, instance: Instance, known_value: Array | None, tally: Tally
     ) -> tuple[JudgedPoint, Tally]:
-        if instance.system.least_squares and self.needs_zero_residual:
+        if isinstance(instance.system, Fit) and self.needs_zero_residual:
             raise ValueError(
                 f"{type(self).__name__} cannot converge to a minimum with a nonzero residual. "
                 "For LeastSquares, use Auto() or TrustRegionLM()."
@@ -87,7 +76,7 @@ class PublishedMethod(Method):
         point = equations.evaluate(equations.variable(instance.start, known_value))
         moved = equations.reformulation.changes_variables
         operator = instance.linearize(equations.position(point.z) if moved else instance.start)
-        rules = Rules(Name((type(self).__name__,)), lambda: Limits(_PATIENCE))
+        rules = Rules(Name((type(self).__name__,)), _PATIENCE)
         best, _, tally = iterate(self, equations, instance, point, operator, tally, rules)
         return best, tally
 

@@ -13,6 +13,7 @@ from jaxlm.solution import Certificate, RowNames, Solution
 from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import concatenate
 from jaxlm.support.pytree import Node, cast
+from jaxlm.systems.dual import Dual
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
@@ -94,9 +95,20 @@ class Problem(Node):
         """Whether G's slope in these leaves is 0 × ∞ at x, so that the guarded one is arbitrary."""
         return False
 
-    def looks_unweighted(self) -> bool:
-        """Whether steps that need w = 0 are worth compiling. This is asked before tracing."""
+    def may_be_unweighted(self) -> bool:
+        """False if it is known before tracing that no instance can use the steps for w = 0."""
         return False
+
+    def has_dual(self) -> bool:
+        """Whether the form in the multipliers alone is small enough to be worth trying."""
+        return False
+
+    def dual(self) -> Dual:
+        raise NotImplementedError
+
+    def completed(self, unknowns: Array, box: Box) -> Array:
+        """The unknowns, with those filled in that a solution does not store."""
+        return unknowns
 
     def is_valid(self) -> Array:
         """Rules for traced data, beyond those on bounds and weights."""

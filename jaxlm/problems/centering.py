@@ -19,7 +19,7 @@ from jaxlm.support.pytree import assign, exportable, replace
 from jaxlm.systems.dual import Dual
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.quadratic import Quadratic
-from jaxlm.systems.system import Box, System
+from jaxlm.systems.system import Box, QuadraticProgram
 from jaxlm.systems.units import Units
 from jaxlm.verdict import proofs
 
@@ -86,24 +86,25 @@ class CenteringQP(MatrixProblem):
     def sizes(self) -> Variables:
         return Variables(self.f.shape[-1], self.f.shape[-1], self.b.shape[-1])
 
-    def system(self) -> System:
-        matrix = SaddleBlocks.of(self.M, self.A)
-        offset = concatenate([self.f, -self.b])
-        size, program = offset.size, self._program()
+    def system(self) -> QuadraticProgram:
+        matrix, offset = SaddleBlocks.of(self.M, self.A), concatenate([self.f, -self.b])
+        return QuadraticProgram(
+            lambda z: matrix.affine(z, offset),
+            Box(self.w),
+            *matrix.shape,
+            matrix,
+            quadratic=Quadratic(self.M, self.f, self.A, 0),
+            weighed=self._weighed,
+        )
 
-        def fn(z: Array) -> Array:
-            return matrix.affine(z, offset)
-
-        def dual() -> Dual:
-            return program.dual(Box(self.w), lambda x, y, _: concatenate([x, y]))
-
-        small = program.has_small_dual(bounded=True)
-        options: dict[str, Any] = {"dual": dual if small else None, "weighed": self._weighed}
-        options["quadratic"] = Quadratic(self.M, self.f, self.A, 0)
-        return System(fn, Box(self.w), size, size, matrix, convex=True, **options)
-
-    def _weighed(self, factor: Array) -> System:
+    def _weighed(self, factor: Array) -> QuadraticProgram:
         return replace(self, M=self.M * factor, f=self.f * factor, w=self.w * factor).system()
+
+    def has_dual(self) -> bool:
+        return self._program().has_small_dual(bounded=True)
+
+    def dual(self) -> Dual:
+        return self._program().dual(Box(self.w), lambda x, y, _: concatenate([x, y]))
 
     def _program(self) -> Program:
         return Program(self.M, self.f, self.A, self.b, self.b, self.w)

@@ -14,7 +14,7 @@ from jaxlm.problems.inputs import Lengths
 from jaxlm.problems.tracing.signature import Layout
 from jaxlm.support.numerics import inset
 from jaxlm.support.pytree import assign, replace
-from jaxlm.systems.system import Box, System
+from jaxlm.systems.system import Box, Fit, Roots, System
 
 
 class WithinBounds(FunctionProblem):
@@ -38,14 +38,14 @@ class WithinBounds(FunctionProblem):
             return {}
         return bound_vectors(self.lower, self.upper, layout, batch)
 
-    def _system(self, least_squares: bool) -> System:
+    def _system(self, kind: type[System]) -> System:
         size, no_pairs = self.fn.layout.size, Box(jnp.zeros(0, self.fn.dtype))
-        system = System(self.evaluate, no_pairs, size, self.fn.rows, least_squares=least_squares)
+        system = kind(self.evaluate, no_pairs, size, self.fn.rows)
         if self.lower is None:
             return system
         domain = bounded_box(self.lower, self.upper, jnp.zeros_like(self.lower))
         edges = domain.lower, domain.upper
-        if least_squares:  # A fit can rest on a bound, where log x or 1/x is not finite.
+        if kind is Fit:  # A fit can rest on a bound, where log x or 1/x is not finite.
             room = (domain.upper - domain.lower) / 2
             lower, upper = (jnp.minimum(inset(edge), room) for edge in edges)
             edges = domain.lower + lower, domain.upper - upper
@@ -93,4 +93,4 @@ class Equations(WithinBounds):
         super().__init__(fn, args, lower, upper)
 
     def system(self) -> System:
-        return self._system(least_squares=False)
+        return self._system(Roots)

@@ -16,7 +16,7 @@ from jaxlm.solution import MarketSolution, RowNames, Solution
 from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import positive_or, power_of_two
 from jaxlm.support.pytree import assign, exportable
-from jaxlm.systems.system import Box, System
+from jaxlm.systems.system import Box, ConvexProgram, System
 from jaxlm.systems.units import Units
 
 
@@ -98,7 +98,7 @@ class FisherMarket(MatrixProblem):
         b, w = self._vectors()
         matrix, offset = MarketBlocks.of(self.utilities), jnp.pad(-b, (w.size, 0))
         size = offset.size
-        return System(lambda z: matrix.mv(z) + offset, Box(w), size, size, matrix, convex=True)
+        return ConvexProgram(lambda z: matrix.mv(z) + offset, Box(w), size, size, matrix)
 
     def units(self) -> Units:
         shares, matrix = power_of_two(self._equal_shares()), MarketBlocks.of(self.utilities)

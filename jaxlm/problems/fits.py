@@ -17,7 +17,7 @@ from jaxlm.problems.tracing.signature import IMAGINARY, Layout
 from jaxlm.solution import RowNames
 from jaxlm.support.arrays import as_array
 from jaxlm.support.pytree import assign, replace, static
-from jaxlm.systems.system import System
+from jaxlm.systems.system import Fit, System
 
 
 class LeastSquares(WithinBounds):
@@ -114,7 +114,7 @@ class LeastSquares(WithinBounds):
         return self.tempered(jnp.where(self.where, self.fn.tolerant(unknowns, self.args), 0))
 
     def system(self) -> System:
-        return self._system(least_squares=True)
+        return self._system(Fit)
 
     def cost(self, unknowns: Array, value: Array) -> Array:
         return jnp.dot(value, value) / 2

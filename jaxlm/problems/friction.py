@@ -14,7 +14,7 @@ from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import positive_or, power_of_two
 from jaxlm.support.pytree import assign, exportable
 from jaxlm.systems.cones import Cones
-from jaxlm.systems.system import Box, System
+from jaxlm.systems.system import Box, Roots, System
 from jaxlm.systems.units import Units, typical
 
 
@@ -70,9 +70,7 @@ class FrictionContact(MatrixProblem):
 
     def system(self) -> System:
         n, box = self.q.size, Box(jnp.zeros_like(self.q), cones=self._cones())
-        return System(
-            lambda r: self.W @ r + self.q, box, n, n, Blocks({(0, 0): self.W}, (n,), (n,))
-        )
+        return Roots(lambda r: self.W @ r + self.q, box, n, n, Blocks({(0, 0): self.W}, (n,), (n,)))
 
     def units(self) -> Units:
         """Each contact's block of W gets a unit diagonal, and closing contacts set the level."""

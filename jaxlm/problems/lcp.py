@@ -1,6 +1,6 @@
 """The linear complementarity problem."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +15,7 @@ from jaxlm.support.numerics import all_of, diagonal_of, epsilon, positive_or
 from jaxlm.support.pytree import assign, exportable, static
 from jaxlm.systems.dual import LARGEST_DUAL, Dual
 from jaxlm.systems.polyhedron import Polyhedron
-from jaxlm.systems.system import Box, System
+from jaxlm.systems.system import Box, Roots, System
 from jaxlm.systems.units import Units, levelled, own_or_balanced, typical
 from jaxlm.verdict import proofs
 
@@ -45,8 +45,6 @@ class LCP(MatrixProblem):
     w: Array
     cones: tuple[int, ...] | None = static(default=None)
 
-    usually_unweighted: ClassVar[bool] = True
-
     def __init__(self, M: Any, q: Any, w: Any = 0, cones: Any = None) -> None:
         data = Data(M=M, q=q, w=w)
         n = data.square_matrix("M")
@@ -62,10 +60,12 @@ class LCP(MatrixProblem):
 
     def system(self) -> System:
         n, box = self.q.size, cone_box(self.w, self.cones)
-        dual = self._dual if n <= LARGEST_DUAL and not self.has_cones else None
-        return System(lambda x: self.M @ x + self.q, box, n, n, self._matrix(), dual=dual)
+        return Roots(lambda x: self.M @ x + self.q, box, n, n, self._matrix())
 
-    def _dual(self) -> Dual:
+    def has_dual(self) -> bool:
+        return self.q.size <= LARGEST_DUAL and not self.has_cones
+
+    def dual(self) -> Dual:
         M, box = as_dense(self.M), Box(self.w)
         sizes = jnp.sqrt(diagonal_of(M) * epsilon(M) ** 0.5)
         usable = all_of((jnp.abs(M - M.T) < sizes[:, None] * sizes) & (self.w == 0))

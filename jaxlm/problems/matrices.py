@@ -1,7 +1,7 @@
 """What the problems that are given by matrices share."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,6 @@ from jaxlm.support.pytree import is_traced, replace, static
 class MatrixProblem(Problem):
     """A problem whose fields are the matrices that `matrices` names, and vectors."""
 
-    # What to expect of weights whose values are not known yet.
-    usually_unweighted: ClassVar[bool] = False
     # The vectors that were given as columns, and so may yet be one number for each instance.
     _columns: tuple[str, ...] = static(default=(), kw_only=True)
 
@@ -65,12 +63,11 @@ class MatrixProblem(Problem):
     def has_cones(self) -> bool:
         return getattr(self, "cones", None) is not None
 
-    def looks_unweighted(self) -> bool:
-        if self.has_cones:
+    def may_be_unweighted(self) -> bool:
+        if self.has_cones or (w := getattr(self, "w", None)) is None:
             return False
-        w = getattr(self, "w", None)
-        if w is None or is_traced(w) or not getattr(w, "is_fully_addressable", True):
-            return self.usually_unweighted
+        if is_traced(w) or not getattr(w, "is_fully_addressable", True):
+            return True
         with inspecting(w) as (w,):
             return not w.any(axis=-1).all()
 

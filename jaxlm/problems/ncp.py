@@ -22,7 +22,7 @@ from jaxlm.problems.tracing.signature import Layout
 from jaxlm.support.arrays import as_array
 from jaxlm.support.pytree import assign, static
 from jaxlm.systems.cones import Cones
-from jaxlm.systems.system import System
+from jaxlm.systems.system import Roots, System
 
 
 class NCP(FunctionProblem):
@@ -67,7 +67,7 @@ class NCP(FunctionProblem):
         return {"w": entries_for("w", w, layout, batch)}
 
     def system(self) -> System:
-        return System(self.evaluate, cone_box(self.w, self.cones), self.fn.rows, self.fn.rows)
+        return Roots(self.evaluate, cone_box(self.w, self.cones), self.fn.rows, self.fn.rows)
 
 
 class MCP(FunctionProblem):
@@ -113,7 +113,7 @@ class MCP(FunctionProblem):
 
     def system(self) -> System:
         box = bounded_box(self.lower, self.upper, self.w)
-        return System(self.evaluate, box, self.fn.rows, self.fn.rows)
+        return Roots(self.evaluate, box, self.fn.rows, self.fn.rows)
 
 
 def _weights(w: Any) -> Any:

@@ -1,7 +1,7 @@
 """Convex quadratic programs with two-sided constraints."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,12 @@ from jaxlm.problems.programs import Program
 from jaxlm.problems.triangles import is_triangular, require_both_triangles
 from jaxlm.solution import Certificate, RowNames
 from jaxlm.support.arrays import as_array
-from jaxlm.support.numerics import concatenate, pad_to, positive_or, power_of_two, split
+from jaxlm.support.numerics import concatenate, positive_or, power_of_two, split
 from jaxlm.support.pytree import assign, exportable, is_traced, replace
 from jaxlm.systems.dual import Dual
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.quadratic import Quadratic
-from jaxlm.systems.system import Box, System
+from jaxlm.systems.system import Box, QuadraticProgram, System
 from jaxlm.systems.units import Units
 from jaxlm.verdict import proofs
 
@@ -71,8 +71,6 @@ class QP(MatrixProblem):
     x_upper: Any = None
     _x_weight: Any = None
     penalty: Any = None
-
-    usually_unweighted: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -158,8 +156,8 @@ class QP(MatrixProblem):
         """
         return self._system(self._program())
 
-    def _system(self, program: Program) -> System:
-        (n, _, m), x_box = self.sizes(), program.x_box
+    def _system(self, program: Program) -> QuadraticProgram:
+        m, x_box = self.lower.size, program.x_box
         matrix, offset = RangeBlocks.of(program.P, self.A), jnp.pad(program.q, (m, m))
         boxes, y_box = [Box(program.w, (program.lower, program.upper)), x_box], self._y_box()
         if y_box is not None:
@@ -167,43 +165,36 @@ class QP(MatrixProblem):
         box = jax.tree.map(lambda *parts: concatenate(parts), *(b for b in boxes if b is not None))
         hard = self._hard_rows()
 
-        def fn(z: Array) -> Array:
-            return matrix.affine(z, offset)
-
-        def with_exact_v(z: Array, value: Array) -> tuple[Array, Array]:
-            misfit = jnp.where(hard, value[m + n :], 0)
-            return z - pad_to(misfit, z.size), value - jnp.pad(misfit, (m + n, 0))
-
-        def from_dual(x: Array, a: Array, v: Array) -> Array:
-            if y_box is not None:  # The dual takes all rows for hard, which serves if none gives.
-                a = jnp.where(jnp.abs(a) <= y_box.upper, a, jnp.nan)
-            return concatenate([v, x, 0 - a])
-
-        def dual() -> Dual:
-            return program.dual(x_box, from_dual)
-
-        def weighed(factor: Array) -> System:
+        def weighed(factor: Array) -> QuadraticProgram:
             if self.penalty is None:
                 return self._system(program.weighed(factor))
             prices = jnp.where(hard & (self.penalty > 0), jnp.inf, self.penalty * factor)
             priced = replace(self, penalty=prices)
             return priced._system(priced._program().weighed(factor))
 
-        small = program.has_small_dual(bounded=x_box is not None)
-        return System(
-            fn,
+        return QuadraticProgram(
+            lambda z: matrix.affine(z, offset),
             box,
             *matrix.shape,
             matrix,
-            convex=True,
-            dual=dual if small else None,
             quadratic=Quadratic(program.P, program.q, self.A, m),
             weighed=weighed,
-            complete=self._with_v_of,
-            report=with_exact_v,
+            hard=hard,
         )
 
-    def _with_v_of(self, z: Array, box: Box) -> Array:
+    def has_dual(self) -> bool:
+        return self._program().has_small_dual(bounded=self.x_lower is not None)
+
+    def dual(self) -> Dual:
+        def unknowns(x: Array, a: Array, v: Array) -> Array:
+            # The dual treats every row as hard, which is right unless some |y| exceeds its penalty.
+            if (y_box := self._y_box()) is not None:
+                a = jnp.where(jnp.abs(a) <= y_box.upper, a, jnp.nan)
+            return concatenate([v, x, 0 - a])
+
+        return self._program().dual(self._x_box(), unknowns)
+
+    def completed(self, z: Array, box: Box) -> Array:
         """A soft row's v is Ax moved to its bounds, or by what a barrier on its y asks."""
         if self.penalty is None:
             return z
@@ -230,7 +221,7 @@ class QP(MatrixProblem):
         n, _, m = self.sizes()
         x = concatenated((variables.x, ones[m : m + n]))
         z = concatenate([times(self.A, x), x, concatenated((variables.y, jnp.zeros_like(self.w)))])
-        return z if self.penalty is None else self._with_v_of(z, self.system().box)
+        return z if self.penalty is None else self.completed(z, self.system().box)
 
     def unpack(self, unknowns: Array, value: Array) -> Variables:
         (n, _, m), (x, y) = self.sizes(), self._x_and_y(unknowns)

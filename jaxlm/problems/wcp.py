@@ -18,7 +18,7 @@ from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import concatenate
 from jaxlm.support.parameters import checked_count
 from jaxlm.support.pytree import assign, static
-from jaxlm.systems.system import Box, System
+from jaxlm.systems.system import Box, SlackRoots, System
 
 
 class WCP(FunctionProblem):
@@ -75,7 +75,7 @@ class WCP(FunctionProblem):
         def fn(z: Array) -> Array:
             return concatenate([z[n : 2 * n], self.evaluate(z)])
 
-        return System(fn, Box(self.w), size, size, aligned=False)
+        return SlackRoots(fn, Box(self.w), size, size)
 
     def row_names(self) -> RowNames:
         return (("the pair (x, s)", self.w.shape), *self.fn.row_names)

@@ -14,7 +14,7 @@ from jaxlm.solution import RowNames
 from jaxlm.support.numerics import concatenate, pad_to, positive_or, split
 from jaxlm.support.pytree import assign, exportable, static
 from jaxlm.systems.polyhedron import Polyhedron
-from jaxlm.systems.system import System
+from jaxlm.systems.system import SlackRoots, System
 from jaxlm.systems.units import Units, levelled, own_or_balanced, typical
 
 
@@ -65,7 +65,7 @@ class WLCP(MatrixProblem):
         matrix = SlackBlocks.of(self.P, self.Q, self.R)
         offset = jnp.pad(-self.a, (n, 0))
         size, box = 2 * n + m, cone_box(self.w, self.cones)
-        return System(lambda z: matrix.affine(z, offset), box, size, size, matrix, aligned=False)
+        return SlackRoots(lambda z: matrix.affine(z, offset), box, size, size, matrix)
 
     def _equations(self) -> Blocks:
         return SlackBlocks.of(self.P, self.Q, self.R).equations

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from jaxlm.support import meshes
 from jaxlm.support.compiling import jitted
 from jaxlm.support.memory import affordable
 from jaxlm.support.platforms import on_accelerator
+from jaxlm.support.pytree import Node, static
 
 # The matrix entries and the instances that stay in a CPU's cache.
 _CPU_CHUNK_ENTRIES, _CPU_MAX_CHUNK = 50_000, 128
@@ -25,7 +26,7 @@ _LEAST_SHARING_CHUNK = 32
 _FIT_WEIGHT = 10
 
 
-class Footprint(NamedTuple):
+class Footprint(Node):
     """What decides how many instances run side by side.
 
     Attributes:
@@ -35,10 +36,10 @@ class Footprint(NamedTuple):
         takes_turns: Whether the host makes the factors or prints the steps, one instance at a time.
     """
 
-    rows: int
-    columns: int
-    calls_lapack: bool
-    takes_turns: bool = False
+    rows: int = static()
+    columns: int = static()
+    calls_lapack: bool = static()
+    takes_turns: bool = static()
 
 
 class Batch(NamedTuple):
@@ -62,9 +63,16 @@ class Batch(NamedTuple):
             jax.tree.structure(inputs), [0 if m else None for m in self.mapped]
         )
 
+    def mapped_leaves(self, inputs: Any) -> list[Any]:
+        return list(itertools.compress(jax.tree.leaves(inputs), self.mapped))
+
+    def beside(self, results: Any) -> "Batch":
+        """The layout of the pair (inputs, results)."""
+        return self._replace(mapped=self.mapped + (True,) * len(jax.tree.leaves(results)))
+
     def sharded_leaf(self, inputs: Any) -> Any:
         """The first leaf whose type says that the batch axis is sharded, or None."""
-        leaves = itertools.compress(jax.tree.leaves(inputs), self.mapped)
+        leaves = self.mapped_leaves(inputs)
         return next((leaf for leaf in leaves if (meshes.spec_of(leaf) or [None])[0]), None)
 
     def sharded_like(self, inputs: Any, result: Any) -> Any:
@@ -83,75 +91,46 @@ class Batch(NamedTuple):
         )
 
 
-def quickest_chunk(footprint: Callable[[Any], Footprint], batch: Batch, inputs: Any) -> int:
-    """How many instances should run side by side, if memory allows."""
-    rows, columns, calls_lapack, takes_turns = footprint(batch.take(inputs, lambda leaf: leaf[0]))
-    if takes_turns or (calls_lapack and not on_accelerator()):
+def quickest_chunk(footprint: Footprint, batch: Batch) -> int:
+    """How many instances should run side by side, if there are as many and memory allows."""
+    rows, columns = footprint.rows, footprint.columns
+    if footprint.takes_turns or (footprint.calls_lapack and not on_accelerator()):
         return 1
     if batch.chunk_size is not None or on_accelerator():
-        return min(batch.chunk_size or batch.size, batch.size)
+        return batch.chunk_size or batch.size
     if columns > largest_batched_order():
         return 1
     entries = rows * columns * (_FIT_WEIGHT if rows > 2 * columns else 1)
     least = _LEAST_SHARING_CHUNK if batch.shares_work else 1
-    return min(int(np.clip(_CPU_CHUNK_ENTRIES // entries, least, _CPU_MAX_CHUNK)), batch.size)
+    return int(np.clip(_CPU_CHUNK_ENTRIES // entries, least, _CPU_MAX_CHUNK))
 
 
-def in_chunk(fn: Callable[..., Any], axes: Sequence[Any], size: int) -> Callable[..., Any]:
-    """`vmap(fn, axes)`. A chunk of one keeps real branches and unbatched kernels."""
-    if size > 1:
-        return jax.vmap(fn, list(axes))
-
-    def alone(*args: Any) -> Any:
-        def unwrap(axis: int | None, leaf: Any) -> Any:
-            return leaf if axis is None else jax.tree.map(lambda array: array[0], leaf)
-
-        single = jax.tree.map(unwrap, tuple(axes), args, is_leaf=lambda axis: axis is None)
-        return jax.tree.map(lambda array: array[None], fn(*single))
-
-    return alone
+def in_chunk(fn: Callable[[Any], Any], batch: Batch, inputs: Any) -> Any:
+    """`vmap(fn)(inputs)`. A chunk of one keeps real branches and unbatched kernels."""
+    if len(batch.mapped_leaves(inputs)[0]) != 1:
+        return jax.vmap(fn, [batch.axes(inputs)])(inputs)
+    return jax.tree.map(lambda array: array[None], fn(batch.take(inputs, lambda leaf: leaf[0])))
 
 
-def in_chunks(fn: Callable[[Any], Any], inputs: Any, batch: Batch) -> Any:
-    """fn on every instance, in chunks of the size that the batch states or that memory allows."""
-    return map_range(fn, None, batch, batch.size, inputs, 0)
+@jitted(0, 1, 2)
+def in_chunks(fn: Any, batch: Batch, width: int, inputs: Any, count: Array | None = None) -> Any:
+    """fn on the first `count` instances or on all, `width` at a time or as many as memory holds."""
 
+    def chunk(start: Array | int, width: int) -> Any:
+        cut = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=width)
+        return in_chunk(fn, batch, batch.take(inputs, cut))
 
-@jitted(0, 1, 2, 3)
-def map_range(fn: Any, footprint: Any, batch: Batch, count: int, inputs: Any, offset: Array) -> Any:
-    """fn on `count` instances from `offset` on."""
+    size, width = batch.size, min(width, batch.size)
+    if batch.chunk_size is None and (most := affordable(partial(chunk, 0), width)) < width:
+        width = math.ceil(size / math.ceil(size / most))  # Equal chunks overlap least.
+    if width == size:
+        return in_chunk(fn, batch, inputs)
 
-    def chunk(start: Array | int, size: int) -> Any:
-        part = batch.take(inputs, lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size))
-        return in_chunk(fn, [batch.axes(inputs)], size)(part)
+    def turn(number: Array, results: Any) -> Any:
+        start = number * width  # JAX clamps this, so the last chunk overlaps and needs no padding.
+        write = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(write, results, chunk(start, width))
 
-    size = min(
-        quickest_chunk(footprint, batch, inputs) if footprint else batch.chunk_size or count, count
-    )
-    if batch.chunk_size is None and (most := affordable(partial(chunk, 0), size)) < size:
-        size = math.ceil(count / math.ceil(count / most))  # Equal chunks overlap least.
-    if size == batch.size:
-        return in_chunk(fn, [batch.axes(inputs)], size)(inputs)
-    chunks = lax.map(
-        partial(chunk, size=size), offset + jnp.asarray(starts(count, size), jnp.int32)
-    )
-    return jax.tree.map(lambda array: _without_overlap(array, count), chunks)
-
-
-def starts(count: int, size: int) -> np.ndarray:
-    """Where equal pieces begin. The last overlaps its neighbour, so nothing needs padding."""
-    return np.minimum(np.arange(0, count, size), count - size)
-
-
-def _without_overlap(pieces: Array, count: int) -> Array:
-    number, size, *shape = pieces.shape
-    rows = pieces.reshape(number * size, *shape)
-    if len(rows) == count:
-        return rows
-    return jnp.concatenate([rows[:-size], rows[len(rows) - size + len(rows) - count :]])
-
-
-@jitted(1)
-def joined(pieces: list[Any], count: int) -> Any:
-    """The results of the pieces that `starts` laid out, as one batch."""
-    return jax.tree.map(lambda *arrays: _without_overlap(jnp.stack(arrays), count), *pieces)
+    types = jax.eval_shape(lambda: chunk(0, width))
+    blank = jax.tree.map(lambda rows: jnp.zeros((size, *rows.shape[1:]), rows.dtype), types)
+    return lax.fori_loop(0, -(-(size if count is None else count) // width), turn, blank)

@@ -1,4 +1,4 @@
-"""Spreading a batch over a mesh of devices, and feeding it from the host in slabs."""
+"""Spreading a batch over a mesh of devices, and feeding it from the host in parts."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
 from jaxlm.problems import inputs
-from jaxlm.running.batch import Batch, joined, starts
+from jaxlm.running.batch import Batch
 from jaxlm.running.request import Request
 from jaxlm.solution import Solution
 from jaxlm.support import meshes
@@ -26,8 +26,7 @@ Solver = Callable[[Any, Request], Solution]
 
 def solve_where_placed(solve: Solver, batch: Batch | None, request: Request) -> Solution:
     """Solve on the devices that the types of the data name, or locally inside a `shard_map`."""
-    mesh = jax.sharding.get_abstract_mesh()
-    if mesh.empty and at_top_level() and _on_one_device(request):
+    if at_top_level() and meshes.is_on_one_device(request):
         return solve(batch, request)
     like = batch and batch.sharded_leaf(request)
     if batch is None or like is None:
@@ -39,11 +38,6 @@ def solve_where_placed(solve: Solver, batch: Batch | None, request: Request) -> 
     return _solve_in_shares(
         solve, mesh, axes if isinstance(axes, tuple) else (axes,), batch, request
     )
-
-
-def _on_one_device(request: Request) -> bool:
-    leaves = jax.tree.leaves(request)
-    return not any(isinstance(getattr(a, "sharding", None), NamedSharding) for a in leaves)
 
 
 def solve_on_mesh(solve: Solver, mesh: Mesh, batch: Batch, request: Request) -> Solution:
@@ -91,22 +85,24 @@ def _solve_in_shares(
     return jax.tree.map(lambda array: array[: batch.size], meshes.replicated(solution))
 
 
-def solve_in_slabs(solve: Solver, batch: Batch, request: Request, progress: bool) -> Solution:
+def solve_in_parts(solve: Solver, batch: Batch, request: Request, progress: bool) -> Solution:
     """Cut the batch on the host, if its data live there or its progress is to be shown."""
-    mapped = [leaf for leaf, m in zip(jax.tree.leaves(request), batch.mapped, strict=True) if m]
+    mapped = batch.mapped_leaves(request)
     on_host = sum(leaf.nbytes for leaf in mapped if isinstance(leaf, np.ndarray))
-    slabs = max(-(-on_host // inputs.HOST_BYTES), _PROGRESS_UPDATES if progress else 1)
-    if slabs == 1 or batch.size == 0 or not at_top_level() or any(map(meshes.spec_of, mapped)):
+    parts = max(-(-on_host // inputs.HOST_BYTES), _PROGRESS_UPDATES if progress else 1)
+    if parts == 1 or batch.size == 0 or not at_top_level() or any(map(meshes.spec_of, mapped)):
         return solve(batch, request)
 
-    size = min(max(-(-batch.size // slabs), batch.chunk_size or 1), batch.size)
+    size = min(max(-(-batch.size // parts), batch.chunk_size or 1), batch.size)
     pieces: list[Any] = []
     with tqdm(total=batch.size, unit="instance", disable=not progress) as bar:
-        for start in starts(batch.size, size).tolist():
-            slab = batch.take(request, lambda leaf, start=start: _cut(leaf, start, size))  # type: ignore[misc]
-            pieces.append(jax.block_until_ready(solve(batch._replace(size=size), slab)))
+        # The last part overlaps its neighbour, so that all have one shape.
+        for start in np.minimum(np.arange(0, batch.size, size), batch.size - size).tolist():
+            part = batch.take(request, lambda leaf, start=start: _cut(leaf, start, size))  # type: ignore[misc]
+            pieces.append(jax.block_until_ready(solve(batch._replace(size=size), part)))
             bar.update(start + size - bar.n)
-    return joined(pieces, batch.size)
+    last = batch.size - size * (len(pieces) - 1)
+    return jax.tree.map(lambda *rows: jnp.concatenate([*rows[:-1], rows[-1][-last:]]), *pieces)
 
 
 def _cut(leaf: Any, start: int, size: int) -> Any:

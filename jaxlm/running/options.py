@@ -53,7 +53,7 @@ def make_request(
         problem, start, ranks, _ = sparse.prepare(x0, batch)
     settings = method, linear_solver, tol, smoothing, None, np.int32(min(steps, 2**31 - 1))
     length = steps + 1 if history else None
-    hints = problem.looks_unweighted(), bool(verbose), bool(history and jax.debug_nans.value)
+    hints = problem.may_be_unweighted(), bool(verbose), bool(history and jax.debug_nans.value)
     request = Request(problem, start, *settings, length, dtype, *hints)
     return request, ranks + [0] * len(jax.tree.leaves(settings))
 

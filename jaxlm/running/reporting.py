@@ -56,8 +56,9 @@ def reported(
     valid &= jnp.logical_not(request.linear_solver.misses_entries(instance.system, best.x))
     status = _status(request, valid, best, tally)
     form, value = request.form, jnp.nan_to_num(best.value)
-    if request.unweighted:
-        value = jnp.where(status == Status.SOLVED, _without_noise(request, form, best), value)
+    if instance.unweighted is not False:
+        exact = instance.unweighted & (status == Status.SOLVED)
+        value = jnp.where(exact, _without_noise(request, form, best), value)
     variables = form.unpack(best.x, value)
     residual = jnp.where(status == Status.INVALID_DATA, jnp.inf, best.residual)
     history = None if tally.history is None else History(tally.history)
@@ -71,6 +72,7 @@ def reported(
     return replace(
         solution,
         cost=cost,
+        stage=tally.stage,
         certificate=proof and problem.certificate(proof),
         _diagnosis=_diagnosis(request, instance, best, status, explain),
     )

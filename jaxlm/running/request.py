@@ -15,6 +15,7 @@ from jaxlm.methods.base import Method
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.running.batch import Batch, Footprint
+from jaxlm.support.compiling import jitted
 from jaxlm.support.pytree import Node, cast, replace, static
 from jaxlm.systems.system import System
 
@@ -28,7 +29,7 @@ class Request(Node):
     Attributes:
         added_weight: An amount by which the problem's weights are raised.
         avoids_nan: Whether JAX raises on any NaN, so that the history must be padded otherwise.
-        unweighted: Whether some instance is expected to have w = 0.
+        may_be_unweighted: False if no instance has w = 0, which spares the code for that case.
     """
 
     problem: Problem
@@ -41,7 +42,7 @@ class Request(Node):
     max_steps: Any
     history_length: int | None = static()
     dtype: Any = static()
-    unweighted: bool = static()
+    may_be_unweighted: bool = static()
     verbose: bool = static(default=False)
     avoids_nan: bool = static(default=False)
 
@@ -75,6 +76,7 @@ class Request(Node):
         return replace(system, box=system.box.raised(self.added_weight))
 
 
+@jitted()
 def footprint(request: Request) -> Footprint:
     """The rows and columns of an instance's Jacobian, without the rows that a step eliminates."""
     request = request.in_own_precision()

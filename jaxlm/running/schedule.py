@@ -1,8 +1,8 @@
-"""Solving one instance or many, so that easy instances neither wait nor compile for hard ones.
+"""The schedule: every instance gets the first attempt, and those left pending get the fallbacks.
 
-Every instance gets the first attempt, a chunk at a time, and only those that it leaves pending go
-on. Outside `jit`, the later attempts are not even compiled until one does. `vmap` of a single
-instance is turned into the same schedule.
+So easy instances neither wait nor pay for hard ones. Under `jit` the compiled code gathers the
+pending instances. Outside it the host does, and the fallbacks are not compiled until one needs
+them. `vmap` of a single solve is turned into the same schedule.
 """
 
 import functools
@@ -14,53 +14,123 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlm.linalg.coordinates import VALID_INDICES
-from jaxlm.running.batch import Batch, Footprint, in_chunk, map_range, quickest_chunk
-from jaxlm.running.cores import on_all_cores
-from jaxlm.running.head_start import with_head_start
+from jaxlm.running.batch import Batch, in_chunk, in_chunks, quickest_chunk
 from jaxlm.running.request import Request, footprint, shares_matrices, waits_for_host
-from jaxlm.running.solving import (
-    Outcome,
-    all_attempts,
-    first_attempt,
-    later_attempts,
-    solve_instance,
-)
+from jaxlm.running.slabs import in_slabs, usable_cores
+from jaxlm.running.solving import Outcome, fallbacks, first_attempt
 from jaxlm.support import meshes
-from jaxlm.support.compiling import Jitted, at_top_level, jitted
+from jaxlm.support.compiling import at_top_level, jitted
 from jaxlm.support.control import loop
-from jaxlm.support.memory import affordable
-from jaxlm.support.numerics import sum_of
-from jaxlm.support.platforms import for_platform, on_accelerator
+from jaxlm.support.memory import affordable, chunk_bytes
+from jaxlm.support.platforms import committed_device, for_platform, on_accelerator
 
-# An accelerator takes pending instances in groups, if there are at least this many. A group makes
-# every attempt for as long as its slowest member needs, so it is only a small part of a chunk.
-_LEAST_GROUP, _GROUPS_IN_A_CHUNK = 8, 32
+# An accelerator takes pending instances in groups of an eighth of a chunk, or of eight if that is
+# more. A group costs about as much as its slowest member. On a CPU they run alone.
+_GROUPS_IN_A_CHUNK, _LEAST_GROUP = 8, 8
+# A thread costs more than it saves on a first attempt of fewer instances than this.
+_LEAST_SHARE = 8
+# A short batch narrows its chunks by powers of this, so that all lengths share a few programs.
+_NARROWING = 4
 
 
 def run_one(request: Request) -> Outcome:
     request.require_room_for_history(1)
-    return (
-        for_platform(_in_stages, request)
-        if at_top_level()
-        else vmappable(_in_one_go, run_many)(request)
-    )
-
-
-def _in_one_go(request: Request) -> Outcome:
-    return for_platform(all_attempts, request)
-
-
-def _in_stages(request: Request) -> Outcome:
-    outcome, pending = first_attempt(request)
-    return later_attempts(request, outcome) if np.asarray(pending) else outcome
+    return _run_one(request) if at_top_level() else vmappable(_run_one, run_many)(request)
 
 
 def run_many(request: Request, batch: Batch) -> Outcome:
     request.require_room_for_history(batch.size)
     if batch.size == 0:
-        return jax.vmap(first_attempt, [batch.axes(request)])(request)[0]
-    return for_platform(functools.partial(_run_batch, batch), request)
+        return in_chunk(first_attempt, batch, request)
+    # Without weights the active set usually ends the solve, and no instance factors on its own.
+    batch = batch._replace(
+        shares_work=request.may_be_unweighted and shares_matrices(request, batch)
+    )
+
+    def run(request: Request) -> Outcome:
+        if not (at_top_level() and meshes.is_on_one_device(request)):
+            return _on_device(batch, request)
+        return _padded(batch, request) if on_accelerator() else _from_host(batch, request)
+
+    return for_platform(run, request)
+
+
+def _run_one(request: Request) -> Outcome:
+    def run(request: Request) -> Outcome:
+        outcome = first_attempt(request)
+        return _if_any(outcome.pending, lambda: fallbacks((request, outcome)), outcome)
+
+    return for_platform(run, request)
+
+
+def _if_any(pending: Array, finish: Callable[[], Outcome], outcome: Outcome) -> Outcome:
+    if at_top_level():
+        return finish() if np.asarray(pending).any() else outcome
+    return lax.cond(jnp.any(pending), finish, lambda: outcome)
+
+
+def _width(batch: Batch, request: Request) -> int:
+    return quickest_chunk(footprint(batch.take(request, lambda leaf: leaf[0])), batch)
+
+
+def _on_device(batch: Batch, request: Request) -> Outcome:
+    width = min(_width(batch, request), batch.size)
+    outcome = in_chunks(first_attempt, batch, width, request)
+    group = max(width // _GROUPS_IN_A_CHUNK, min(width, _LEAST_GROUP)) if on_accelerator() else 1
+    return _if_any(outcome.pending, lambda: _in_groups(batch, group, request, outcome), outcome)
+
+
+@jitted(0, 1)
+def _in_groups(batch: Batch, size: int, request: Request, outcome: Outcome) -> Outcome:
+    """The fallbacks on the pending instances, so many side by side."""
+    pair, count = batch.beside(outcome), jnp.sum(outcome.pending, dtype=jnp.int32)
+    (queue,) = jnp.nonzero(outcome.pending, size=batch.size)
+
+    def finished(picks: Array) -> Outcome:
+        return in_chunk(fallbacks, pair, pair.take((request, outcome), lambda leaf: leaf[picks]))
+
+    # Reading from `outcome` and writing to `improved` lets XLA update in place.
+    def improve(state: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+        (first, improved), places = state, state[0] + jnp.arange(size, dtype=jnp.int32)
+        new = finished(picks := queue[jnp.minimum(places, count - 1)])
+        # The copies that pad a group are dropped. On a GPU they can differ, and writes race.
+        targets = jnp.where(places < count, picks, batch.size)
+        write = lambda array, rows: array.at[targets].set(rows, mode="drop")  # noqa: E731
+        return first + size, jax.tree.map(write, improved, new)
+
+    size = affordable(lambda size: finished(queue[:size]), size)
+    return loop(lambda state: state[0] < count, improve, (jnp.int32(0), outcome), batch.size)[1]
+
+
+def _padded(batch: Batch, request: Request) -> Outcome:
+    """The batch lengthened to 2ᵏ or 3·2ᵏ, so that nearby lengths share their compiled code."""
+    step = 2 ** max(batch.size.bit_length() - 2, 0)
+    size = -(-batch.size // step) * step
+    if size == batch.size or sum(a.nbytes for a in batch.mapped_leaves(request)) > chunk_bytes():
+        return _on_device(batch, request)
+    longer = iter(_resized(size, batch.mapped_leaves(request)))
+    outcome = _on_device(batch._replace(size=size), batch.take(request, lambda _: next(longer)))
+    return _resized(batch.size, outcome)
+
+
+@jitted(0)
+def _resized(size: int, tree: Any) -> Any:
+    return jax.tree.map(lambda array: array[np.arange(size) % len(array)], tree)
+
+
+def _from_host(batch: Batch, request: Request) -> Outcome:
+    device, request = committed_device(request), batch.take(request, jax.device_get)
+    cores = 1 if waits_for_host(request) else usable_cores(request, batch)
+    workers, width = int(np.clip(batch.size // _LEAST_SHARE, 1, cores)), _width(batch, request)
+    while width > -(-batch.size // workers):
+        width = max(width // _NARROWING, 1)
+    with jax.default_device(device or jax.config.jax_default_device):
+        outcome = in_slabs(first_attempt, batch, request, np.arange(batch.size), width, workers)
+        if (picks := np.flatnonzero(outcome.pending)).size:
+            new = in_slabs(fallbacks, batch.beside(outcome), (request, outcome), picks, 1, cores)
+            for array, rows in zip(*map(jax.tree.leaves, (outcome, new)), strict=True):
+                array[picks] = rows
+    return jax.device_put(outcome, device)
 
 
 @functools.cache
@@ -80,106 +150,14 @@ def vmappable(
 
 
 @functools.cache
-def chunked(fn: Jitted, chunk_size: int | None) -> Callable[[Any], Any]:
+def chunked(fn: Callable[[Any], Any], chunk_size: int | None) -> Callable[[Any], Any]:
     """fn of a tuple that begins with a request. Its `vmap` goes a chunk at a time."""
 
     def many(inputs: Any, batch: Batch) -> Any:
-        if batch.size == 0:
-            return jax.vmap(fn, [batch.axes(inputs)])(inputs)
-        return for_platform(
-            lambda each: map_range(fn, _first_footprint, batch, batch.size, each, 0), inputs
-        )
+        def run(inputs: Any) -> Any:
+            first, *_ = batch.take(inputs, lambda leaf: leaf[0])
+            return in_chunks(fn, batch, quickest_chunk(footprint(first), batch), inputs)
+
+        return for_platform(run, inputs) if batch.size else in_chunk(fn, batch, inputs)
 
     return vmappable(functools.partial(for_platform, fn), many, chunk_size)
-
-
-def _first_footprint(inputs: tuple[Any, ...]) -> Footprint:
-    return footprint(inputs[0])
-
-
-def _run_batch(batch: Batch, request: Request) -> Outcome:
-    # Without weights the active set usually ends the solve, and no instance factors on its own.
-    batch = batch._replace(shares_work=request.unweighted and shares_matrices(request, batch))
-    prepared = with_head_start(request, batch)
-    if not (at_top_level() or on_accelerator()):
-        return _from_one_queue(*prepared[::-1])
-    outcome, pending = on_all_cores(first_attempt, footprint, *prepared, waits_for_host(request))
-    if at_top_level() and not np.asarray(pending).any():
-        return outcome
-    return _finish_pending(batch, request, outcome, pending)
-
-
-@jitted(0)
-def _from_one_queue(batch: Batch, request: Request) -> Outcome:
-    """One copy of the solver serves both turns: pending instances rejoin the queue at its end."""
-    size, width = batch.size, quickest_chunk(footprint, batch, request)
-    if width in (1, size) or not request.method.has_fallbacks:
-        return map_range(all_attempts, footprint, batch, size, request, 0)
-    run = jax.jit(jax.vmap(solve_instance, [batch.axes(request), None]))
-
-    def chunk(picks: Array, go_on: Array) -> tuple[Outcome, Array]:
-        return run(batch.take(request, lambda leaf: leaf.at[picks].get(**VALID_INDICES)), go_on)
-
-    if batch.chunk_size is None:
-        width = affordable(lambda k: chunk(jnp.zeros(k, jnp.int32), jnp.array(False)), width)
-    first_turn = -(-size // width) * width
-
-    def serve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        head, tail, queue, picks, outcome = state
-        go_on = head >= first_turn
-        new, pending = chunk(picks, go_on)
-        pending &= ~go_on
-        # The last instance fills a chunk. It comes to the same end however often it is solved.
-        queue = lax.dynamic_update_slice_in_dim(
-            queue, jnp.sort(jnp.where(pending, picks, size - 1)), tail, 0
-        )
-        outcome = jax.tree.map(
-            lambda array, rows: array.at[picks].set(rows, **VALID_INDICES), outcome, new
-        )
-        # If a turn read the queue before it wrote to it, XLA would copy all of it in each turn.
-        picks = lax.dynamic_slice_in_dim(queue, head + width, width)
-        return head + width, tail + jnp.int32(sum_of(pending)), queue, picks, outcome
-
-    queue = jnp.minimum(jnp.arange(2 * first_turn + width, dtype=jnp.int32), size - 1)
-    types = jax.eval_shape(chunk, queue[:width], jnp.array(False))[0]
-    blank = jax.tree.map(lambda rows: jnp.zeros((size, *rows.shape[1:]), rows.dtype), types)
-    start = jnp.int32(0), jnp.int32(first_turn), queue, queue[:width], blank
-    return loop(lambda state: state[0] < state[1], serve, start, 2 * first_turn // width)[-1]
-
-
-@jitted(0)
-def _finish_pending(batch: Batch, request: Request, outcome: Outcome, pending: Array) -> Outcome:
-    """The later attempts on the pending instances. A clean batch pays for one branch."""
-    finish = functools.partial(_in_groups, batch, request, outcome, pending)
-    return lax.cond(jnp.any(pending), finish, lambda: outcome)
-
-
-def _in_groups(batch: Batch, request: Request, outcome: Outcome, pending: Array) -> Outcome:
-    """The instances go in groups while enough are left, and then one by one."""
-    count = jnp.sum(pending, dtype=jnp.int32)
-    (queue,) = jnp.nonzero(pending, size=batch.size)
-
-    def finished(picks: Array) -> Outcome:
-        run = in_chunk(later_attempts, [batch.axes(request), 0], len(picks))
-        old = jax.tree.map(lambda array: array[picks], outcome)
-        return run(batch.take(request, lambda leaf: leaf[picks]), old)
-
-    def improved_in_groups(size: int, first: Array, turns: Array, so_far: Outcome) -> Outcome:
-        # Reading from `outcome` and writing to `improved` lets XLA update in place.
-        def improve(turn: Array, improved: Outcome) -> Outcome:
-            places = first + turn * size + jnp.arange(size, dtype=jnp.int32)
-            new = finished(picks := queue[jnp.minimum(places, count - 1)])
-            # The copies that pad a group are dropped. On a GPU they can differ, and writes race.
-            targets = jnp.where(places < count, picks, batch.size)
-            return jax.tree.map(lambda a, rows: a.at[targets].set(rows, mode="drop"), improved, new)
-
-        return lax.fori_loop(jnp.int32(0), turns, improve, so_far)
-
-    done, so_far, size = jnp.int32(0), outcome, 1
-    if on_accelerator() and (chunk := quickest_chunk(footprint, batch, request)) >= _LEAST_GROUP:
-        size = max(chunk // _GROUPS_IN_A_CHUNK, _LEAST_GROUP)
-        size = affordable(lambda size: finished(queue[:size]), size)
-    if size >= _LEAST_GROUP:
-        groups = (count + size - _LEAST_GROUP) // size
-        done, so_far = groups * size, improved_in_groups(size, done, groups, outcome)
-    return improved_in_groups(1, done, count - done, so_far)

@@ -5,73 +5,63 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.tally import Tally
-from jaxlm.problems.base import Problem, Variables
+from jaxlm.problems.base import Problem
 from jaxlm.running.reporting import reported
-from jaxlm.running.request import Request, footprint
+from jaxlm.running.request import Request
 from jaxlm.solution import Solution
 from jaxlm.support.compiling import jitted
-from jaxlm.support.numerics import concatenate, largest, pad_to, underflow
+from jaxlm.support.numerics import all_of, concatenate, largest, pad_to, underflow
 from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import is_float, replace
 from jaxlm.systems.units import Units
-from jaxlm.verdict.base import JudgedPoint
 from jaxlm.verdict.infeasibility import search_region
 from jaxlm.verdict.proofs import Proof
 
-# A loop that serves all attempts holds room for both rough and exact factors. Beyond this order,
-# filling that room costs more than compiling the first attempt apart.
-_LARGEST_IN_ONE_LOOP = 256
-
 
 class Outcome(NamedTuple):
-    """A solution, and the units of a matrix problem, which its derivative needs too."""
+    """A solution, and what its fallbacks and its derivative need besides.
+
+    Attributes:
+        unknowns: Those of the system, which may be more than the solution stores.
+        units: Those of a matrix problem.
+        pending: Whether the fallbacks may help.
+    """
 
     solution: Solution
+    unknowns: Array
     units: Units | None
+    pending: Array
 
 
-def solve_instance(request: Request, go_on: Array | bool) -> tuple[Outcome, Array]:
-    """Solve, but stop after the first attempt unless `go_on`. Also says if going on may help."""
+@jitted()
+def first_attempt(request: Request) -> Outcome:
     request = _as_computed(request)
     units = request.form.units()
     instance, valid = _set_up(request, units)
     tally = Tally.zero(request.blank_history(), _no_proof(request.problem))
-    known_value = _known_value(request, instance)
-    best, tally = request.method.run(
-        instance, known_value, tally, go_on is not False and go_on & valid
-    )
+    best, tally = request.method.run(instance, _known_value(request, instance), tally)
     has_steps = tally.steps < request.max_steps
     pending = valid & instance.is_open(best, tally.refuted) & (has_steps | (request.tol is None))
-    return Outcome(_concluded(request, instance, valid, best, tally, go_on), units), pending
+    solution = reported(request, instance, valid, best, tally, explain=False)
+    return Outcome(solution, best.x, units, pending)
 
 
 @jitted()
-def first_attempt(request: Request) -> tuple[Outcome, Array]:
-    return solve_instance(request, go_on=False)
-
-
-@jitted()
-def all_attempts(request: Request) -> Outcome:
-    if footprint(request).columns <= _LARGEST_IN_ONE_LOOP:
-        return solve_instance(request, go_on=True)[0]
-    outcome, pending = first_attempt(request)
-    return lax.cond(pending, later_attempts, lambda _, outcome: outcome, request, outcome)
-
-
-@jitted()
-def later_attempts(request: Request, outcome: Outcome) -> Outcome:
-    """Go on from the outcome of `first_attempt`."""
-    request, solution = _as_computed(request), outcome.solution
-    instance, valid = _set_up(request, outcome.units)
-    x = request.form.pack(Variables(solution.x, solution.s, solution.y), instance.units.unknowns)
-    best = instance.judge.measured(x, instance.system.fn(x), instance.linearize(x), instance.units)
-    tally = Tally.of(solution, _no_proof(request.problem))
-    best, tally = request.method.resume(instance, best._replace(solved=jnp.array(False)), tally)
-    return outcome._replace(solution=_concluded(request, instance, valid, best, tally, True))
+def fallbacks(inputs: tuple[Request, Outcome]) -> Outcome:
+    """Go on from an outcome that is pending."""
+    request, (solution, x, units, pending) = _as_computed(inputs[0]), inputs[1]
+    instance, _ = _set_up(request, units)
+    value, judge = instance.system.fn(x), instance.judge
+    best = judge.unjudged(x, value, solution.residual, judge.error(x, value, instance.units))
+    best, tally = request.method.resume(
+        instance, best, Tally.of(solution, _no_proof(request.problem))
+    )
+    solution = reported(request, instance, jnp.array(True), best, tally, explain=True)
+    return Outcome(solution, best.x, units, jnp.zeros_like(pending))
 
 
 def _as_computed(request: Request) -> Request:
@@ -86,20 +76,6 @@ def _as_computed(request: Request) -> Request:
 
     request = request.in_own_precision()
     return jax.tree.map(flushed, request) if on_accelerator() else request
-
-
-def _concluded(
-    request: Request,
-    instance: Instance,
-    valid: Array,
-    best: JudgedPoint,
-    tally: Tally,
-    final: Array | bool,
-) -> Solution:
-    effort = request.method.final_effort()
-    if final is not False and effort is not None:
-        best = instance.reviewed(best, effort, final & valid & ~tally.refuted)
-    return reported(request, instance, valid, best, tally, explain=final is not False)
 
 
 def _set_up(request: Request, units: Units | None) -> tuple[Instance, Array]:
@@ -118,8 +94,10 @@ def _set_up(request: Request, units: Units | None) -> tuple[Instance, Array]:
     start = method.start(system, jnp.nan_to_num(given, posinf=0, neginf=0))
     # An invalid instance takes no step, so that it does not hold up its chunk.
     settings = request.linear_solver, start, request.tol, jnp.where(valid, request.max_steps, 0)
+    unweighted = request.may_be_unweighted and all_of(system.box.weight == 0)
     instance = replace(
-        Instance.of(system, units, *settings, request.unweighted),
+        Instance.of(system, units, *settings, unweighted),
+        dual=form.dual if form.has_dual() else None,
         guessed=not jax.tree.leaves(request.start),
         verbose=request.verbose,
     )

@@ -1,7 +1,6 @@
 """`jax.jit` for code that users call both directly and inside their own transformations."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -36,48 +35,14 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-class Jitted:
-    """A jitted function that is traced under `own_settings`."""
+def jitted(*static_argnums: int) -> Callable[[Callable[..., Any]], Any]:
+    """`jax.jit` under `own_settings`. They are part of a trace's key, so all callers share one."""
 
-    def __init__(self, fn: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> None:
-        @functools.wraps(fn)
-        def precise(*args: Any) -> Any:
-            with own_settings():
-                return fn(*args)
+    def decorate(fn: Callable[..., Any]) -> Any:
+        compiled = jax.jit(fn, static_argnums=static_argnums)
+        return own_settings()(compiled)
 
-        self._jit = functools.partial(jax.jit, precise, static_argnums=static_argnums)
-        self._nested = self._jit()
-
-    @functools.cached_property
-    def top_level(self) -> Any:
-        """The version with compiler options, which JAX allows on an outermost `jit` only."""
-        return self._jit(compiler_options=quick_options())
-
-    def __call__(self, *args: Any) -> Any:
-        if at_top_level():
-            with jax.disable_jit(False):
-                return self.top_level(*args)
-        # The settings are part of a trace's cache key, so all nested calls ask for the same.
-        with own_settings():
-            return self._nested(*args)
-
-
-def jitted(*static_argnums: int) -> Callable[[Callable[..., Any]], Jitted]:
-    return functools.partial(Jitted, static_argnums=static_argnums)
-
-
-@functools.cache
-def quick_options() -> dict[str, Any]:
-    """XLA's classic CPU emitter compiles these many small kernels in two thirds of the time.
-
-    It exists only before JAX 0.11.1, and later releases have no option that does the same.
-    """
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:  # This XLA does not have it.
-        return {}
-    return options
+    return decorate
 
 
 def jvp_where_moving(fn: Any, primals: Sequence[Any], tangents: Sequence[Any]) -> Any:

@@ -1,25 +1,19 @@
-"""Branches and loops that stay cheap under `vmap`, and quick to compile."""
+"""Branches and loops that stay cheap under `vmap`."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxlm.support.numerics import any_of
-from jaxlm.support.packing import Packed
 from jaxlm.support.platforms import on_accelerator
-from jaxlm.support.pytree import is_float, select
+from jaxlm.support.pytree import select
 
 T = TypeVar("T")
 # The most turns of a loop. If it differs between the instances of a chunk, the largest counts.
 Limit = int | Array
-
-# With fewer scalars in a loop, taking them out again costs as many kernels as packing them saves.
-_WORTH_PACKING = 3
 
 
 @jax.custom_batching.custom_vmap
@@ -85,14 +79,6 @@ def loop(going: Callable[[T], Array], advance: Callable[[T], T], state: T, limit
 
 def repeat(going: Callable[[T], Array], advance: Callable[[T], T], state: T, limit: Limit) -> T:
     """`loop` on a state that belongs to one instance, which stays as it is once that has ended."""
-    form = _with_test_in_body if on_accelerator() else _with_packed_scalars
-    return form(going, advance, state, limit)
-
-
-def _with_test_in_body(
-    going: Callable[[T], Array], advance: Callable[[T], T], state: T, limit: Limit
-) -> T:
-    """The test then shares a kernel with the updates, and no old flag is copied for it."""
 
     def tested(state: T) -> tuple[T, Array, Array]:
         return state, (flag := going(state)), in_any_instance(flag)
@@ -102,46 +88,6 @@ def _with_test_in_body(
         return tested(select(_if_batched(flag), advance(old), old))
 
     return loop(lambda held: held[2], turn, tested(per_instance(state)), limit)[0]
-
-
-def _with_packed_scalars(
-    going: Callable[[T], Array], advance: Callable[[T], T], state: T, limit: Limit
-) -> T:
-    leaves, structure = jax.tree.flatten(state)
-    scalars = [i for i, leaf in enumerate(leaves) if jnp.ndim(leaf) == 0]
-    dtype = next((leaf.dtype for leaf in leaves if is_float(leaf)), None)
-
-    def pack(state: T) -> Any:
-        arrays = dict(enumerate(jax.tree.leaves(state)))
-        if len(scalars) < _WORTH_PACKING or dtype is None:
-            return arrays, None
-        return arrays, Packed.of({i: arrays.pop(i).astype(leaves[i].dtype) for i in scalars}, dtype)
-
-    def unpack(held: Any) -> T:
-        arrays = held[0] | (held[1].contents if held[1] else {})
-        return jax.tree.unflatten(structure, [arrays[i] for i in range(len(leaves))])
-
-    def turn(held: Any) -> Any:
-        old = unpack(held)
-        return pack(select(_if_batched(going(old)), advance(old), old))
-
-    return unpack(loop(lambda old: going(unpack(old)), turn, per_instance(pack(state)), limit))
-
-
-def usually_once(
-    going: Callable[[T], Array], advance: Callable[[T], T], state: T, limit: Limit
-) -> T:
-    """`loop`, from which XLA is asked to hoist nothing.
-
-    That would gain no time, and each hoisted operation would be compiled as a kernel of its own.
-    """
-
-    def unmarked(fn: Callable[[T], Any], state: T) -> Any:
-        with set_xla_metadata(_xla_disable_loop_instr_hoisting=None):
-            return fn(state)
-
-    with set_xla_metadata(_xla_disable_loop_instr_hoisting="true"):
-        return loop(partial(unmarked, going), partial(unmarked, advance), state, limit)
 
 
 @jax.custom_batching.custom_vmap

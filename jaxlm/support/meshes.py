@@ -23,6 +23,13 @@ def spec_of(leaf: Any) -> PartitionSpec | None:
     return spec if any(spec) else None  # type: ignore[return-value]
 
 
+def is_on_one_device(tree: Any) -> bool:
+    """Whether no mesh is set, and none of these concrete arrays lives on one."""
+    shardings = (getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(tree))
+    on_mesh = any(isinstance(sharding, NamedSharding) for sharding in shardings)
+    return jax.sharding.get_abstract_mesh().empty and not on_mesh
+
+
 def resharded(leaf: Any, spec: PartitionSpec, like: Any = None) -> Any:
     """The array with this sharding, on its own mesh or on that of `like`."""
     like = leaf if like is None else like

@@ -34,9 +34,13 @@ def for_platform(run: Callable[[Any], Any], inputs: Any) -> Any:
         return run(inputs)
     if not at_top_level():  # Only the compiler will know.
         return lax.platform_dependent(inputs, cpu=told(False), default=told(True))
-    placed = [a for a in jax.tree.leaves(inputs) if isinstance(a, jax.Array) and a.committed]
-    devices = (placed or [jnp.zeros(())])[0].devices()
-    return told(any(device.platform != "cpu" for device in devices))(inputs)
+    return told((committed_device(inputs) or jnp.zeros(()).device).platform != "cpu")(inputs)
+
+
+def committed_device(inputs: Any) -> Any:
+    """A device that holds some array on purpose, or None if all are left to the default."""
+    placed = (a for a in jax.tree.leaves(inputs) if isinstance(a, jax.Array) and a.committed)
+    return next((next(iter(array.devices())) for array in placed), None)
 
 
 def vmap_or_loop(

@@ -6,6 +6,8 @@ For a *paired* unknown, lowerᵢ ≤ xᵢ ≤ upperᵢ is complementary to Gᵢ(
 
 In a second-order cone, the same holds as x∘G = w with the Jordan product. The remaining rows are
 equations Gᵢ(x) = 0.
+
+A system is `Roots`, a `Fit` or a `ConvexProgram`. Each kind has its plan and its termination test.
 """
 
 from collections.abc import Callable
@@ -17,9 +19,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.structured.blocks import Blocks
-from jaxlm.support.numerics import all_of, concatenate
+from jaxlm.support.numerics import all_of, concatenate, pad_to
 from jaxlm.systems.cones import Cones
-from jaxlm.systems.dual import Dual
 from jaxlm.systems.quadratic import Quadratic
 
 
@@ -86,23 +87,13 @@ class Box(NamedTuple):
 
 @dataclass(frozen=True)
 class System:
-    """A problem as the solvers see it. It is built inside a trace and is not a pytree.
+    """What the three kinds of system share. It is built inside a trace and is not a pytree.
 
     Attributes:
         fn: G, from `size` unknowns to `rows` values.
         box: Bounds and weights of the leading unknowns.
-        size: The number of unknowns.
-        rows: The length of G.
         matrix: G's constant Jacobian, if G is affine.
-        aligned: Whether row i belongs to unknown i, so that G + δx is a milder problem.
-        convex: Whether these are the optimality conditions of a convex program.
-        least_squares: Whether to minimise ‖G‖ instead of finding a root.
         domain: Bounds that all unknowns must keep to. Unlike the box, they excuse no row.
-        dual: Gives the form in the multipliers alone, if it is worth trying.
-        quadratic: A quadratic program's own matrices.
-        weighed: Gives a program's system with its objective multiplied by a factor.
-        complete: Fills in the unknowns that a solution does not store, given the box.
-        report: Maps (x, G) to the pair that the user's own conditions are stated on.
     """
 
     fn: Callable[[Array], Array]
@@ -110,15 +101,7 @@ class System:
     size: int
     rows: int
     matrix: Blocks | None = None
-    aligned: bool = True
-    convex: bool = False
-    least_squares: bool = False
     domain: Box | None = None
-    dual: Callable[[], Dual] | None = None
-    quadratic: Quadratic | None = None
-    weighed: Callable[[Array], "System"] | None = None
-    complete: Callable[[Array, Box], Array] = lambda x, box: x
-    report: Callable[[Array, Array], tuple[Array, Array]] = lambda x, value: (x, value)
 
     def __post_init__(self) -> None:
         chex.assert_rank(self.box.weight, 1)
@@ -130,7 +113,57 @@ class System:
     @property
     def is_square(self) -> bool:
         """Whether Newton's equations J d = −G make sense."""
-        return self.rows == self.size and not self.least_squares
+        return self.rows == self.size and not isinstance(self, Fit)
+
+    @property
+    def aligned(self) -> bool:
+        """Whether row i belongs to unknown i, so that G + δx is a milder problem."""
+        return not isinstance(self, SlackRoots)
+
+    @property
+    def convex(self) -> bool:
+        return isinstance(self, ConvexProgram)
 
     def confined(self, x: Array) -> Array:
         return x if self.domain is None else self.domain.clip(x)
+
+    def report(self, x: Array, value: Array) -> tuple[Array, Array]:
+        """The x and G that the user's own conditions are stated on. The map is linear."""
+        return x, value
+
+
+class Roots(System):
+    """Equations and complementarity conditions, of which nothing more is known."""
+
+
+class SlackRoots(Roots):
+    """The paired rows are the slacks s, which are unknowns too."""
+
+
+class Fit(System):
+    """Minimise ‖G‖ over the domain."""
+
+
+class ConvexProgram(System):
+    """The KKT conditions of a convex program. G is affine and monotone."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuadraticProgram(ConvexProgram):
+    """A convex program whose objective is quadratic, but for its barriers.
+
+    Attributes:
+        weighed: Gives the system with its objective multiplied by a factor.
+        hard: Which rows of A must hold. These have v = Ax, if their v are unknowns.
+    """
+
+    quadratic: Quadratic
+    weighed: Callable[[Array], "QuadraticProgram"]
+    hard: Array | bool = True
+
+    def report(self, x: Array, value: Array) -> tuple[Array, Array]:
+        if self.quadratic.first == 0:
+            return x, value
+        first_row = self.quadratic.x.stop
+        misfit = jnp.where(self.hard, value[first_row:], 0)
+        return x - pad_to(misfit, x.size), value - jnp.pad(misfit, (first_row, 0))

@@ -25,7 +25,7 @@ from jaxlm.support.numerics import (
     power_of_two,
 )
 from jaxlm.systems.cones import Cones
-from jaxlm.systems.system import System
+from jaxlm.systems.system import Fit, System
 
 # Units within this factor of the user's own are no better than those, so the user's are kept.
 _NEAR = 32.0
@@ -147,7 +147,7 @@ def levelled(scales: Units, level: Array) -> Units:
 def units_at(system: System, x: Array, value: Array, operator: Operator) -> Units:
     """The units that a point suggests: an unknown's own size, or more if it has further to go."""
     rows = row_terms(operator, x) + positive_or(jnp.abs(value), 0.0)
-    if system.least_squares:  # A fit's rows are weighed against each other, so they share a unit.
+    if isinstance(system, Fit):  # Its rows are weighed against each other, so they share a unit.
         unit = positive_or(largest(rows), 1.0)
         moves = positive_or(unit / column_sums(operator), 0.0)
         if system.domain is not None:  # On a pole, a slope shows only how close the pole is.

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxlm.linalg.operators import Operator
 from jaxlm.support.numerics import any_of, concatenate, epsilon, positive_or
-from jaxlm.systems.system import System
+from jaxlm.systems.system import Fit, System
 from jaxlm.systems.units import Units, row_terms
 
 # A sum is this many roundings of its terms from exact. A solve that is within the first stops at
@@ -81,7 +81,7 @@ class Judge:
     @property
     def goes_by_norm(self) -> bool:
         """Whether the scaled ‖F‖ that a step has can stand for its error."""
-        return self.tol is None or self.system.least_squares
+        return self.tol is None or isinstance(self.system, Fit)
 
     def is_promising(self, error: Array) -> Array:
         """Whether a point with this error is worth a verdict, which takes passes over G′."""

@@ -21,7 +21,7 @@ from jaxlm.support.numerics import (
     scattered,
 )
 from jaxlm.systems.quadratic import Quadratic
-from jaxlm.systems.system import System
+from jaxlm.systems.system import QuadraticProgram, System
 from jaxlm.systems.units import Units
 from jaxlm.verdict.base import MANY_ROUNDINGS, Effort, JudgedPoint, default_tolerance
 from jaxlm.verdict.roots import CEILING_POWER, RootJudge, Slacks, rounding_allowed
@@ -40,12 +40,12 @@ _INFEASIBLE, _INFEASIBLE_IN_UNITS = 1e-4, 2e-6
 _LARGEST_EXAMINED = 300
 
 
-def shows_curvature(system: System, unweighted: bool) -> bool:
+def shows_curvature(system: System, unweighted: Array | bool) -> Array | bool:
     """Whether the verdict examines a program's curvature."""
-    program, matrix = system.quadratic, system.matrix
-    if program is None or matrix is None or (matrix.is_sparse and system.size > _LARGEST_EXAMINED):
+    sparse = system.matrix is not None and system.matrix.is_sparse
+    if not isinstance(system, QuadraticProgram) or (sparse and system.size > _LARGEST_EXAMINED):
         return False
-    return unweighted or system.box.bounds is not None  # A barrier on all unknowns curves them all.
+    return system.box.bounds is not None or unweighted  # A barrier on all unknowns curves them all.
 
 
 @dataclass(frozen=True)
@@ -56,17 +56,21 @@ class ProgramJudge(RootJudge):
         examines: What `shows_curvature` says.
     """
 
-    examines: bool = False
+    examines: Array | bool = False
+
+    @property
+    def _quadratic(self) -> Quadratic | None:
+        return self.system.quadratic if isinstance(self.system, QuadraticProgram) else None
 
     def unjudged(self, x: Array, value: Array, residual: Array, error: Array) -> JudgedPoint:
         point = super().unjudged(x, value, residual, error)
-        return point._replace(saddle=point.solved) if self.examines else point
+        return point if self.examines is False else point._replace(saddle=point.solved)
 
     def judged(
         self, x: Array, value: Array, operator: Operator, units: Units, effort: Array | Effort
     ) -> JudgedPoint:
         point = super().judged(x, value, operator, units, effort)
-        if not self.examines:
+        if self.examines is False:
             return point
         solved, saddle = self._examined(point.x, point.value, operator, effort, point.solved)
         return point._replace(solved=solved | saddle, saddle=saddle)
@@ -75,7 +79,7 @@ class ProgramJudge(RootJudge):
         self, x: Array, value: Array, operator: Operator, effort: Array | Effort
     ) -> Array:
         met = super().is_at_limit(x, value, operator, effort)
-        return self._examined(x, value, operator, effort, met)[0] if self.examines else met
+        return met if self.examines is False else self._examined(x, value, operator, effort, met)[0]
 
     def _pressed(self, x: Array, value: Array) -> tuple[Array, Array]:
         """Which unknowns their rows press against a bound, and the nearer bound of each."""
@@ -89,7 +93,7 @@ class ProgramJudge(RootJudge):
         self, z: Array, value: Array, operator: Operator, effort: Array | Effort, met: Array
     ) -> tuple[Array, Array]:
         """Whether a point that meets the conditions is near a minimiser, and if it is a saddle."""
-        program, box = self.system.quadratic, self.system.box
+        program, box = self._quadratic, self.system.box
         assert program is not None
 
         def examine(_: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -113,14 +117,14 @@ class ProgramJudge(RootJudge):
 
         # If P is well conditioned, the conditions alone pin x down.
         firm = program.is_curved_by(default_tolerance(z) ** 0.5)
-        return rarely(met & ~firm, examine, (met, met & ~firm))
+        return rarely(met & self.examines & ~firm, examine, (met, jnp.zeros_like(met)))
 
     def _slacks(
         self, z: Array, value: Array, terms: Array, operator: Operator, effort: Array | Effort
     ) -> Slacks:
         """Huge multipliers and other rows' terms swell the rounding, and excuse no infeasible x."""
         own, shared, ceiling = super()._slacks(z, value, terms, operator, effort)
-        program, (units, rows) = self.system.quadratic, self.units
+        program, (units, rows) = self._quadratic, self.units
         sizes, _ = self.system.report(jnp.abs(z), -terms)
 
         def limited(slack: Array, terms: Array, unit: Array) -> Array:

@@ -141,8 +141,8 @@ def test_checking_the_inputs_leaves_them_on_the_device(monkeypatch):
     P, q = jnp.tile(jnp.eye(3), (50, 1, 1)), jnp.asarray(rng.uniform(1, 2, (50, 3)))
     w, bad = q * jnp.array([[1, 0.1, 0.1]]), q.at[0].set(np.nan)
     monkeypatch.setattr(np, "asarray", small_only)
-    assert not jaxlm.LCP(P, bad, q).looks_unweighted()
-    assert jaxlm.QP(P, q, P, -q, q, x_lower=-q, penalty=q).looks_unweighted()
+    assert not jaxlm.LCP(P, bad, q).may_be_unweighted()
+    assert jaxlm.QP(P, q, P, -q, q, x_lower=-q, penalty=q).may_be_unweighted()
     assert jaxlm.LCP(P, q, w, cones=(3,)).has_cones
     assert jax.jit(lambda q: jaxlm.LCP(P, q, w).w)(q).shape == w.shape
     monkeypatch.undo()

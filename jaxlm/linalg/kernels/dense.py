@@ -1,17 +1,13 @@
-"""Solves with an explicit dense matrix, each by the kernel that suits its size.
+"""Solves with an explicit dense matrix, each by the kernel that suits its size."""
 
-Each factorisation returns its solve as a `Partial`, whose factors can pass through a branch.
-"""
-
-from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from jaxlm.linalg.coordinates import VALID_INDICES
-from jaxlm.linalg.kernels import Quick, Solve, lapack, tiny
+from jaxlm.linalg.kernels import Solve, lapack, tiny
 from jaxlm.linalg.kernels.native.calls import call_kernel
 from jaxlm.linalg.kernels.native.factors import Factoring
 from jaxlm.linalg.kernels.native.library import (
@@ -38,36 +34,16 @@ def quick_dtype(matrix: Array) -> jnp.dtype:
     return jnp.dtype(jnp.float32) if len(matrix) >= _SINGLE_PRECISION_ORDER else matrix.dtype
 
 
-def either(quick: Quick, rough: Callable[[], Solve], exact: Callable[[], Solve]) -> Solve:
-    """One of two factorisations. If the choice is an array, only the chosen one runs."""
-    if isinstance(quick, bool):
-        return rough() if quick else exact()
-
-    def blank(factor: Callable[[], Solve]) -> Solve:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(factor))
-
-    solves = lax.cond(quick, lambda: (rough(), blank(exact)), lambda: (blank(rough), exact()))
-    return Partial(_by_either, quick, *solves)
-
-
-def _by_either(quick: Array, rough: Solve, exact: Solve, rhs: Array) -> Array:
-    return lax.cond(quick, lambda: rough(rhs), lambda: exact(rhs))
-
-
-def general(matrix: Array, quick: Quick) -> Solve:
+def general(matrix: Array, quick: bool) -> Solve:
     """b ↦ matrix⁻¹b."""
     if factors_in_kernels(len(matrix)):
         single = len(matrix) >= _SINGLE_PRECISION_ORDER
         return Factoring("square", lapack.lu_with_places, by_lu, single=single).of([matrix], quick)
-    if len(matrix) > largest_batched_order() and quick_dtype(matrix) == matrix.dtype:
-        return _lu(matrix)
-
-    def rough() -> Solve:
-        short = matrix.astype(quick_dtype(matrix))
-        batched = len(matrix) <= largest_batched_order()
-        return Partial(applied, inverse(short)) if batched else _lu(short)
-
-    return either(quick, rough, lambda: _lu(matrix))
+    if quick:
+        matrix = matrix.astype(quick_dtype(matrix))
+    if quick and len(matrix) <= largest_batched_order():
+        return partial(applied, inverse(matrix))
+    return partial(by_lu, *lapack.lu_with_places(matrix))
 
 
 def product(
@@ -103,10 +79,6 @@ def applied(matrix: Array, rhs: Array) -> Array:
     return (matrix @ rhs.astype(matrix.dtype)).astype(rhs.dtype)
 
 
-def _lu(matrix: Array) -> Solve:
-    return Partial(by_lu, *lapack.lu_with_places(matrix))
-
-
 def by_lu(packed: Array, places: Array, rhs: Array) -> Array:
     half = lapack.solve_triangular(packed, rhs.astype(packed.dtype), lower=True)
     permuted = lapack.solve_triangular(packed, half, lower=False, unit=True).astype(rhs.dtype)
@@ -134,33 +106,28 @@ def inverse_in_jax(matrix: Array) -> list[Array]:
 def positive_definite(matrix: Array) -> Solve:
     """b ↦ matrix⁻¹b for a symmetric matrix; the result may be NaN if it is indefinite."""
     if len(matrix) <= largest_batched_order():
-        return Partial(applied, inverse(matrix))
-    return Partial(lapack.solve_cholesky, lapack.cholesky(matrix))
+        return partial(applied, inverse(matrix))
+    return partial(lapack.solve_cholesky, lapack.cholesky(matrix))
 
 
-def damped(matrix: Array, damping: Array, quick: Quick) -> Solve:
+def damped(matrix: Array, damping: Array, quick: bool) -> Solve:
     """F ↦ argmin ‖matrix d − F‖² + Σ damping d², by the normal equations if `quick`, else QR."""
     columns = matrix.shape[1]
     damping = jnp.broadcast_to(damping, (columns,)).astype(matrix.dtype)
-
-    def by_qr() -> Solve:
-        return Partial(_by_qr, *_qr_factors(matrix.T, damping))
-
-    def by_normal_equations() -> Solve:
-        gram = product(matrix, matrix, transpose_left=True)
-        magnitude = diagonal_of(gram)
-        if columns > tiny.MAX_ORDER:  # A larger inverse would lose too much to rounding.
-            upper = lapack.forgiving_cholesky(gram + jnp.diag(damping), magnitude)
-            return Partial(_by_normal_equations, matrix, Partial(lapack.solve_cholesky, upper))
-        floor = 4 * jnp.finfo(matrix.dtype).eps * magnitude
-        scale = lax.rsqrt(magnitude + damping)  # Pivoting needs equilibrated columns.
-        normal = scale[:, None] * (gram + jnp.diag(jnp.maximum(damping, floor))) * scale
-        solve = Partial(applied, scale[:, None] * inverse(normal) * scale)
-        return Partial(_by_normal_equations, matrix, solve)
-
-    if quick is False or columns > tiny.MAX_ORDER or not lapack.has_compiled_qr(matrix):
-        return either(quick, by_normal_equations, by_qr)
-    return Factoring("damped", _qr_factors, _by_qr, square=False).of([matrix.T, damping], quick)
+    if not quick:
+        return partial(_by_qr, *_qr_factors(matrix.T, damping))
+    if columns <= tiny.MAX_ORDER and lapack.has_compiled_qr(matrix):
+        return Factoring("damped", _qr_factors, _by_qr, square=False).of([matrix.T, damping], quick)
+    gram = product(matrix, matrix, transpose_left=True)
+    magnitude = diagonal_of(gram)
+    if columns > tiny.MAX_ORDER:  # A larger inverse would lose too much to rounding.
+        upper = lapack.forgiving_cholesky(gram + jnp.diag(damping), magnitude)
+        return lambda rhs: lapack.solve_cholesky(upper, rhs @ matrix)
+    floor = 4 * jnp.finfo(matrix.dtype).eps * magnitude
+    scale = lax.rsqrt(magnitude + damping)  # Pivoting needs equilibrated columns.
+    normal = scale[:, None] * (gram + jnp.diag(jnp.maximum(damping, floor))) * scale
+    inverted = scale[:, None] * inverse(normal) * scale
+    return lambda rhs: inverted @ (rhs @ matrix)
 
 
 def _qr_factors(columns: Array, damping: Array) -> list[Array]:
@@ -169,7 +136,3 @@ def _qr_factors(columns: Array, damping: Array) -> list[Array]:
 
 def _by_qr(top: Array, upper: Array, rhs: Array) -> Array:
     return lapack.solve_triangular(upper, top @ rhs, lower=False)
-
-
-def _by_normal_equations(matrix: Array, solve: Solve, rhs: Array) -> Array:
-    return solve(rhs @ matrix)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxlm.linalg.block_diagonal import BlockDiagonal
-from jaxlm.linalg.kernels import Quick, Solve
+from jaxlm.linalg.kernels import Solve
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.linalg.products import Scales
 from jaxlm.linalg.solvers.base import Differentiable, LinearSolver
@@ -83,10 +83,10 @@ class Products(Operator):
         linear = jax.linearize(self.fn, self.x)[1]
         return replace(self, fn=lambda v: shift.mv(v) + left.mv(linear(right * v)))
 
-    def factor_square(self, jacobian: Jacobian, quick: Quick) -> Solve:
+    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
         return self.factor(jacobian, jnp.zeros((), self.x.dtype), quick)
 
-    def factor(self, jacobian: Jacobian, damping: Array, quick: Quick) -> Solve:
+    def factor(self, jacobian: Jacobian, damping: Array, quick: bool) -> Solve:
         linear = jax.linearize(self.fn, self.x)[1]
         jacobian = jacobian._replace(operator=replace(self, fn=linear))
         tightest = epsilon(self.x) ** 0.8

@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxlm.linalg.coordinates import Coordinates, Pattern
-from jaxlm.linalg.kernels import Quick, Solve, tiny
+from jaxlm.linalg.kernels import Solve, tiny
 from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.operators import Jacobian, add_diagonal
 from jaxlm.linalg.products import Scales, magnitudes
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.linalg.structured.saddle import SaddleBlocks, divided_by_scales
 from jaxlm.linalg.structured.sparse import MAX_BYTES, SparseMatrix
-from jaxlm.support.control import branch
 from jaxlm.support.numerics import split
 
 # Damped steps have no short cut. They factor a dense matrix up to this order.
@@ -90,12 +89,12 @@ class MarketBlocks(Blocks):
             magnitudes(outer[3] * x, power).sum(0),
         )
 
-    def factor(self, jacobian: Jacobian, damping: Array, quick: Quick) -> Solve:
+    def factor(self, jacobian: Jacobian, damping: Array, quick: bool) -> Solve:
         if sum(self.widths) <= _LARGEST_DENSE:
             return super().factor(jacobian, damping, quick)
         return SparseMatrix(self.coordinates(), MAX_BYTES).factor(jacobian, damping, quick)
 
-    def factor_square(self, jacobian: Jacobian, quick: Quick) -> Solve:
+    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
         # Divided by its scales, J is [D −Aᵀ; A Δ] with a diagonal D. Eliminating u and x leaves
         # Δ + AD⁻¹Aᵀ in (β, p), where each buyer meets only goods, and each good only buyers.
         left, diagonal = divided_by_scales(self, jacobian)
@@ -114,11 +113,10 @@ class MarketBlocks(Blocks):
 
         def refined(rhs: Array) -> Array:
             rough = solve(rhs)
-            # The elimination cancels about half of the digits, which float32 cannot spare.
-            enough = U.dtype == jnp.float64 and quick
-            return branch(enough, lambda: rough, lambda: rough + solve(rhs - jacobian.mv(rough)))
+            return rough + solve(rhs - jacobian.mv(rough))
 
-        return refined
+        # The elimination cancels about half of the digits, which float32 cannot spare.
+        return solve if quick and U.dtype == jnp.float64 else refined
 
 
 def _joined(*parts: Array) -> Array:
@@ -126,7 +124,7 @@ def _joined(*parts: Array) -> Array:
 
 
 def _bipartite(
-    first: Array, second: Array, links: Array, quick: Quick
+    first: Array, second: Array, links: Array, quick: bool
 ) -> Callable[[Array, Array], tuple[Array, ...]]:
     """Solve with [diag(first) −links; −linksᵀ diag(second)], by eliminating the longer side."""
     if len(first) < len(second):

@@ -10,10 +10,9 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from jaxlm.linalg.coordinates import AnyMatrix, as_dense
-from jaxlm.linalg.kernels import Quick, Solve, lapack
+from jaxlm.linalg.kernels import Solve, lapack
 from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.kernels.native.factors import Factoring
 from jaxlm.linalg.kernels.native.library import kernels_in_use
@@ -47,19 +46,15 @@ class RangeBlocks(WithConstraints):
     def eliminated(self) -> int:
         return self.widths[0] * (2 if self.blocks[1, 1].dtype == jnp.float64 else 1)
 
-    def factor_square(self, jacobian: Jacobian, quick: Quick) -> Solve:
+    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
         assert jacobian.shift is not None
         kept = [as_dense(self.A), jacobian.right]
         parts = [self.blocks[1, 1], jacobian.shift, jacobian.left, *kept]
         if kernels_in_use() and sum(self.widths[1:]) <= kernels.largest_batched_order():
             return Factoring("ranges", _factors, _by_factors).of(parts, quick, kept)
         reduced, table = _reduced(*parts)
-        if table.dtype == jnp.float64:
-            solve = kernels.either(
-                quick, reduced.condensed, lambda: kernels.general(reduced.whole(), False)
-            )
-        else:
-            solve = kernels.general(reduced.whole(), quick)
+        condenses = quick and table.dtype == jnp.float64
+        solve = reduced.condensed() if condenses else kernels.general(reduced.whole(), quick)
         return functools.partial(_step, solve, table, *kept)
 
 
@@ -89,14 +84,13 @@ class _Reduced(NamedTuple):
         normal = P + kernels.product(stiffness[:, None] * A, A, transpose_left=True)
         scale = lax.rsqrt(diagonal_of(normal) + extra)
         inner = kernels.positive_definite(scale[:, None] * add_diagonal(normal, extra) * scale)
-        return Partial(_by_condensing, inner, A, scale, stiffness, before, 1 / units)
 
+        def solve(rhs: Array) -> Array:
+            force, pull = split(before * rhs, A.shape[::-1])
+            dx = scale * inner(scale * (force + pull @ A))
+            return concatenate([dx, stiffness * (A @ dx) - pull]) / units
 
-def _by_condensing(inner: Solve, A: Array, *vectors: Array) -> Array:
-    scale, stiffness, before, after, rhs = vectors
-    force, pull = split(before * rhs, A.shape[::-1])
-    dx = scale * inner(scale * (force + pull @ A))
-    return after * concatenate([dx, stiffness * (A @ dx) - pull])
+        return solve
 
 
 def _reduced(P: Array, shift: Array, left: Array, A: Array, right: Array) -> tuple[_Reduced, Array]:

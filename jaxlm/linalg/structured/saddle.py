@@ -4,10 +4,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
 from jaxlm.linalg.coordinates import AnyMatrix, as_dense
-from jaxlm.linalg.kernels import Quick, Solve, lapack
+from jaxlm.linalg.kernels import Solve, lapack
 from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.operators import Jacobian, add_diagonal
 from jaxlm.linalg.products import Placed
@@ -68,13 +67,10 @@ class SaddleBlocks(WithConstraints):
         blocks = {(0, 1): -A.T, (1, 0): A} | ({} if M is None else {(0, 0): M})
         return cls(blocks, (n, m), (n, m), A)
 
-    def factor_square(self, jacobian: Jacobian, quick: Quick) -> Solve:
-        def whole(quick: Quick) -> Solve:
-            return kernels.general(self._assembled(jacobian), quick)
-
-        if sum(self.widths) < _ELIMINATION_ORDER:
-            return whole(quick)
-        return kernels.either(quick, lambda: self._eliminated(jacobian), lambda: whole(False))
+    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
+        if quick and sum(self.widths) >= _ELIMINATION_ORDER:
+            return self._eliminated(jacobian)
+        return kernels.general(self._assembled(jacobian), quick)
 
     def _assembled(self, jacobian: Jacobian) -> Array:
         """J, scaled block by block: XLA's fusion of the whole would branch at every entry."""
@@ -101,15 +97,13 @@ class SaddleBlocks(WithConstraints):
         complement = add_diagonal(gram, (y_scale**2 * delta).astype(dtype))
         complement_upper = lapack.forgiving_cholesky(complement, diagonal_of(gram))
         scale = concatenate([x_scale, y_scale])
-        factors = upper, half, complement_upper
-        return Partial(_by_elimination, *factors, scale / left, scale / jacobian.right)
+        before, after = scale / left, scale / jacobian.right
 
+        def solve(rhs: Array) -> Array:
+            f, h = split((before * rhs).astype(dtype), self.widths)
+            g = lapack.solve_triangular(upper, f, lower=False, transpose=True)
+            dy = lapack.solve_cholesky(complement_upper, h - half @ g)
+            dx = lapack.solve_triangular(upper, g + dy @ half, lower=False)
+            return after * concatenate([dx, dy])
 
-def _by_elimination(
-    upper: Array, half: Array, complement: Array, before: Array, after: Array, rhs: Array
-) -> Array:
-    f, h = split((before * rhs).astype(upper.dtype), (len(upper), len(half)))
-    g = lapack.solve_triangular(upper, f, lower=False, transpose=True)
-    dy = lapack.solve_cholesky(complement, h - half @ g)
-    dx = lapack.solve_triangular(upper, g + dy @ half, lower=False)
-    return after * concatenate([dx, dy])
+        return solve

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlm.linalg.coordinates import AnyMatrix, as_dense
-from jaxlm.linalg.kernels import Quick, Solve, lapack, tiny
+from jaxlm.linalg.kernels import Solve, lapack, tiny
 from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.kernels.native.factors import Factoring
 from jaxlm.linalg.kernels.native.library import factors_in_kernels
@@ -62,18 +62,18 @@ class SlackBlocks(Blocks):
         assert jacobian.shift is not None
         return [*(self.blocks[1, j] for j in range(3)), *jacobian[1:]]  # type: ignore[list-item]
 
-    def factor_square(self, jacobian: Jacobian, quick: Quick) -> Solve:
+    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
         parts, order = self._parts(jacobian), self.heights[1]
         if factors_in_kernels(order):
             single = order >= _SINGLE_FROM_ORDER
             return Factoring("slack", _factors, _by_factors, single=single).of(parts, quick)
-        reduced, across, slopes = _reduced(*parts, rough=quick is True)
-        if quick is True and on_accelerator() and order <= tiny.MAX_ORDER:
+        reduced, across, slopes = _reduced(*parts, rough=quick)
+        if quick and on_accelerator() and order <= tiny.MAX_ORDER:
             return functools.partial(jnp.matmul, _inverse(reduced, across, slopes))
         return functools.partial(_step, kernels.general(reduced, quick), across, slopes)
 
-    def factor(self, jacobian: Jacobian, damping: Array, quick: Quick) -> Solve:
-        if quick is not True or jnp.ndim(damping) > 0:
+    def factor(self, jacobian: Jacobian, damping: Array, quick: bool) -> Solve:
+        if not quick or jnp.ndim(damping) > 0:
             return super().factor(jacobian, damping, quick)
         # The step is Jᵀ(JJᵀ + λI)⁻¹F. With E = D₁² + D₂² + λI and B = PD₁ + QD₂, the Schur
         # complement of E is S = LLᵀ + λI − BE⁻¹Bᵀ. XLA moves the constant LLᵀ out of the loop.

@@ -10,7 +10,7 @@ from jax import Array
 from jaxlm.linalg import coordinates
 from jaxlm.linalg.block_diagonal import BlockDiagonal
 from jaxlm.linalg.coordinates import Coordinates, Pattern
-from jaxlm.linalg.kernels import Quick, Solve, banded
+from jaxlm.linalg.kernels import Solve, banded
 from jaxlm.linalg.kernels.host import calls as host
 from jaxlm.linalg.kernels.host.factors import Structure
 from jaxlm.linalg.kernels.host.ordering import find_ordering
@@ -72,7 +72,7 @@ class SparseMatrix(Operator):
         product = left.times_sparse(self.entries * right[self.entries.pattern.columns])
         return SparseMatrix(product + shift.coordinates(), self.max_bytes)
 
-    def factor_square(self, jacobian: Jacobian, quick: Quick) -> Solve:
+    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
         pattern = self.entries.pattern
         shift = jnp.zeros_like(jacobian.right) if jacobian.shift is None else jacobian.shift
         arrays = self.entries.values, jacobian.left, jacobian.right, shift
@@ -88,7 +88,7 @@ class SparseMatrix(Operator):
             )
         return host.factor(structure, arrays, jacobian.mv, functools.partial(_by_band, pattern))
 
-    def factor(self, jacobian: Jacobian, damping: Array, quick: Quick) -> Solve:
+    def factor(self, jacobian: Jacobian, damping: Array, quick: bool) -> Solve:
         solve, size = self.factor_augmented(jacobian, damping), self.entries.shape[1]
         return lambda rhs: solve(jnp.pad(rhs, (size, 0)))
 

@@ -1,4 +1,4 @@
-"""The default method: a table of attempts, which are made in turn until one succeeds."""
+"""The default method: a first attempt, and fallbacks that are tried in turn if it fails."""
 
 from typing import ClassVar
 
@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.tally import Tally
-from jaxlm.methods.auto.attempts import work_through
+from jaxlm.methods.auto.attempts import fall_back, make_first
 from jaxlm.methods.auto.plan import plan_for
 from jaxlm.methods.base import Method
 from jaxlm.support.pytree import static
@@ -42,10 +42,6 @@ class Auto(Method):
         if not isinstance(self.fallbacks, bool):
             raise TypeError(f"fallbacks must be True or False, but is {self.fallbacks!r}")
 
-    @property
-    def has_fallbacks(self) -> bool:
-        return self.fallbacks
-
     def start(self, system: System, x: Array) -> Array:
         # Outside its bounds a nonlinear function may be undefined.
         return (
@@ -53,18 +49,15 @@ class Auto(Method):
         )
 
     def run(
-        self, instance: Instance, known_value: Array | None, tally: Tally, go_on: Array | bool
+        self, instance: Instance, known_value: Array | None, tally: Tally
     ) -> tuple[JudgedPoint, Tally]:
-        plan = plan_for(instance)
-        alone = go_on is False or not self.fallbacks
-        return work_through(plan[:1] if alone else plan, instance, tally, go_on=go_on)
+        best, tally = make_first(plan_for(instance)[0], instance, tally)
+        return instance.on_bounds(best), tally
 
     def resume(
         self, instance: Instance, best: JudgedPoint, tally: Tally
     ) -> tuple[JudgedPoint, Tally]:
         if not self.fallbacks:
-            return best, tally
-        return work_through(plan_for(instance)[1:], instance, tally, best)
-
-    def final_effort(self) -> Effort | None:
-        return None if self.fallbacks else Effort.ALL_TRIED
+            return instance.reviewed(best, Effort.ALL_TRIED), tally
+        best, tally = fall_back(plan_for(instance)[1:], instance, best, tally)
+        return instance.on_bounds(best), tally

@@ -6,7 +6,6 @@ misses at z + d is then removed with the same factors, which bends the step alon
 An unknown that a bound of the domain holds back has its column of J set to zero.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,11 +13,12 @@ from jax import Array
 
 from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
-from jaxlm.linalg.kernels import Quick
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.methods.auto.conjugate import plane_minimum
+from jaxlm.methods.auto.smooth import OnSmoothEquations
 from jaxlm.support.numerics import at_once, concatenate, epsilon, norm, positive_or
-from jaxlm.support.pytree import select
+from jaxlm.support.pytree import select, static
+from jaxlm.systems.system import Fit
 
 # μ at the start: close to a Gauss–Newton step, but safe against a singular Jacobian.
 _FIRST_DAMPING = 1e-2
@@ -66,8 +66,7 @@ class _Memory(NamedTuple):
     proposal: Array
 
 
-@dataclass(frozen=True)
-class Damped:
+class Damped(OnSmoothEquations):
     """An LM step and a correction for curvature, with the damping set by a ratio test.
 
     Attributes:
@@ -77,12 +76,12 @@ class Damped:
         memory: How much of the past a step is compared with; at 0 the method is monotone.
     """
 
-    quick: Quick
+    quick: bool = static(default=False)
     project: Array | bool = False
     adaptive: Array | bool = True
     memory: Array | float = 0.0
 
-    def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Memory:
+    def _init(self, equations: Reformulated, point: Point) -> _Memory:
         one, zeros = jnp.ones_like(point.norm), jnp.zeros_like(point.z)
         unused = zeros[:0]
         return _Memory(
@@ -92,15 +91,15 @@ class Damped:
             reference=point.norm**2,
             gradient=jnp.inf * one,
             least_gradient=jnp.inf * one,
-            last_step=zeros if equations.system.least_squares else unused,
-            slopes=zeros if equations.system.least_squares else unused,
+            last_step=zeros if isinstance(equations.system, Fit) else unused,
+            slopes=zeros if isinstance(equations.system, Fit) else unused,
             proposal=unused if equations.domain is None else zeros,
         )
 
-    def step(
-        self, equations: Reformulated, point: Point, operator: Operator, memory: _Memory, k: Array
+    def _step(
+        self, equations: Reformulated, point: Point, operator: Operator, memory: _Memory
     ) -> Step:
-        is_fit, eps = equations.system.least_squares, epsilon(point.z)
+        is_fit, eps = isinstance(equations.system, Fit), epsilon(point.z)
         jacobian = equations.jacobian(point, operator)
         held = jnp.zeros(point.z.shape, bool)
         if (domain := equations.domain) is not None:
@@ -186,7 +185,7 @@ class Damped:
         usual = jnp.maximum(1 - (2 * ratio - 1) ** 3, _FASTEST_FALL)
         factor = jnp.where(jnp.abs(ratio - 1) < _EXACT, _FALL_IF_EXACT, usual)
         # The normal equations cannot feel a damping below ε, nor QR factors one below ε².
-        floor = jnp.where(self.quick, epsilon(ratio), epsilon(ratio) ** 2)
+        floor = epsilon(ratio) ** (1 if self.quick else 2)
         return jnp.maximum(memory.mu * jnp.where(ratio > _ACCEPTABLE, factor, memory.growth), floor)
 
     def _confined(self, equations: Reformulated, z: Array, step: Array) -> Array:

@@ -1,7 +1,6 @@
 """Following a curve from a trivial problem to the real one, through any turns it takes."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Operator
+from jaxlm.methods.auto.smooth import OnSmoothEquations
 from jaxlm.support.control import repeat
 from jaxlm.support.numerics import epsilon, largest, norm
 from jaxlm.support.pytree import select
@@ -50,8 +50,7 @@ class _Trial(NamedTuple):
     done: Array
 
 
-@dataclass(frozen=True)
-class Homotopy:
+class Homotopy(OnSmoothEquations):
     """Track the solutions of the problem with G + ρ(x − anchor) and w + μ(ρ), as ρ → 0.
 
     Steps go by arc length in (x, log ρ), so ρ may rise again on the way. That carries the curve
@@ -59,13 +58,13 @@ class Homotopy:
     the path that Lemke's method pivots along.
     """
 
-    def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Track:
+    def _init(self, equations: Reformulated, point: Point) -> _Track:
         level = _FIRST_LEVEL + jnp.log1p(largest(point.residual))
         heading = jnp.zeros(point.z.size + 1, level.dtype).at[-1].set(-1)
         return _Track(point.z, level, heading, jnp.ones_like(level))
 
-    def step(
-        self, equations: Reformulated, point: Point, operator: Operator, track: _Track, k: Array
+    def _step(
+        self, equations: Reformulated, point: Point, operator: Operator, track: _Track
     ) -> Step:
         assert equations.units is not None
         sizes, eps = equations.units.rows, epsilon(point.z)

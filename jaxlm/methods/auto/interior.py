@@ -1,7 +1,6 @@
 """Following the central path from inside the bounds, with Mehrotra's predictor and corrector."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.support.control import repeat
 from jaxlm.support.numerics import at_once, epsilon, largest, pad_to
-from jaxlm.support.pytree import select
+from jaxlm.support.pytree import Node, select
 
 # The share of the way to the nearest bound that a step may go.
 _TO_THE_BOUNDARY = 0.995
@@ -53,8 +52,7 @@ class _Sides(NamedTuple):
         return jnp.where(self.present, jnp.abs(pairs.distance * pairs.multiplier - self.weight), 0)
 
 
-@dataclass(frozen=True)
-class Interior:
+class Interior(Node):
     """Newton steps on G = Σ ±multiplier and distance∘multiplier = w + μ, as μ → 0.
 
     This is the dependable way for monotone problems. A nonlinear G is only evaluated strictly

@@ -10,7 +10,6 @@ it: there it spares hardly a factorisation, and leaves the last point less exact
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jax import Array
 
 from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
-from jaxlm.linalg.kernels import Quick, Solve
+from jaxlm.linalg.kernels import Solve
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.reformulations.base import Reformulation, on_box
 from jaxlm.reformulations.jordan import on_cones
@@ -27,7 +26,7 @@ from jaxlm.reformulations.smoothed_min import smoothed_min
 from jaxlm.support.control import repeat, written_once
 from jaxlm.support.numerics import at_once, epsilon, largest, norm, pad_to, positive_or
 from jaxlm.support.platforms import on_accelerator
-from jaxlm.support.pytree import replace, select
+from jaxlm.support.pytree import Node, replace, select, static
 from jaxlm.systems.system import Box, System
 from jaxlm.verdict.base import FEW_ROUNDINGS, default_tolerance
 
@@ -88,8 +87,7 @@ class _Repeats(NamedTuple):
     done: Array
 
 
-@dataclass(frozen=True)
-class Newton:
+class Newton(Node):
     """Steps from a square factorisation of a smoothed, slightly regularised Jacobian.
 
     Attributes:
@@ -98,11 +96,11 @@ class Newton:
     """
 
     tol: Array | None
-    quick: Quick
+    quick: bool = static()
 
     def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Memory:
         one = jnp.ones_like(point.norm)
-        return _Memory(point.norm, one, one if self.quick is True and on_accelerator() else None)
+        return _Memory(point.norm, one, one if self.quick and on_accelerator() else None)
 
     def step(
         self, equations: Reformulated, point: Point, operator: Operator, memory: _Memory, k: Array
@@ -223,7 +221,7 @@ class _SoftMin(Reformulation):
 
 
 def _softened_jacobian(
-    equations: Reformulated, point: Point, operator: Operator, widening: Array, quick: Quick
+    equations: Reformulated, point: Point, operator: Operator, widening: Array, quick: bool
 ) -> Jacobian:
     """The Jacobian with its kinks rounded off in proportion to the distance from a solution.
 

@@ -1,7 +1,6 @@
-"""The strategies of `Auto`. Each is a table of attempts, with the constants that it needs."""
+"""The plans of `Auto`: for each kind of system, a list of named stages, the local ones first."""
 
 import enum
-import math
 from typing import Any, NamedTuple
 
 from jaxlm.iteration.instance import Instance
@@ -9,137 +8,87 @@ from jaxlm.iteration.stepper import Patience
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.linalg.structured.market import MarketBlocks
 from jaxlm.linalg.structured.sparse import SparseMatrix
-from jaxlm.systems.system import System
-from jaxlm.verdict.base import Effort, default_tolerance
-
-
-class Kind(enum.IntEnum):
-    NEWTON = 0
-    INTERIOR = 1
-    DAMPED = 2
-    HOMOTOPY = 3
-    PROXIMAL = 4
+from jaxlm.methods.auto.damped import Damped
+from jaxlm.methods.auto.homotopy import Homotopy
+from jaxlm.methods.auto.interior import Interior
+from jaxlm.methods.auto.newton import Newton
+from jaxlm.methods.auto.proximal import Proximal
+from jaxlm.status import Stage
+from jaxlm.systems.system import ConvexProgram, Fit, QuadraticProgram
+from jaxlm.verdict.base import default_tolerance
 
 
 class Origin(enum.IntEnum):
-    """Where an attempt begins. The first two are for a first attempt only."""
+    """Where an attempt begins. The first three are for a first attempt only."""
 
     START = 0
-    ACTIVE_SET = 1
-    INSIDE = 2
-    ZERO = 3
-    BEST = 4
-    LAST = 5
-    RANDOM = 6
+    PATH_START = 1
+    ACTIVE_SET = 2
+    INSIDE = 3
+    DEEP_INSIDE = 4
+    ZERO = 5
+    BEST = 6
+    LAST = 7
+    RANDOM = 8
 
 
 class Attempt(NamedTuple):
-    """One row of a plan. When the code runs, the fields that differ between rows are arrays.
-
-    Attributes:
-        kind: The step.
-        origin: The start, the active set's answer, the start moved inside the bounds, zero,
-            the best point so far, where the last attempt ended, or a random point.
-        spread: The size of a random point, of the central path's first pairs, or of the first
-            proximal term.
-        local: Whether to work in the units that the origin suggests, instead of the system's.
-        quick: Whether rough factors will do.
-        effort: What the verdict allows for if the attempt stalls.
-        examines: Whether huge iterates are examined for a proof.
-        searches: Whether the constraints are first searched for a contradiction.
-        objective: The factor of a program's objective. At 0 it only seeks a feasible point.
-        relief: An option of `Interior`.
-        project, adaptive, memory: The options of `Damped`.
-    """
-
-    kind: Any
+    stepper: Any
     origin: Any
     patience: Patience
+    stage: Any = Stage.LOCAL
     spread: Any = 1.0
-    local: Any = False
-    quick: Any = False
-    effort: Any = Effort.STALLED
-    examines: Any = False
+    rescales: Any = False
     searches: Any = False
     objective: Any = 1.0
-    relief: Any = math.inf
-    project: Any = False
-    adaptive: Any = False
-    memory: Any = 0.5
 
 
 def plan_for(instance: Instance) -> list[Attempt]:
-    """The attempts that suit an instance, the likeliest first."""
-    system = instance.system
-    if system.least_squares:
-        attempts = _for_fits()
-    elif system.convex:
-        attempts = _for_programs(instance)
-    elif system.domain is not None:
-        attempts = _for_bounded_equations(system)
-    elif system.box.cones is not None:
-        attempts = _for_cones(system)
-    else:
-        attempts = _for_roots(instance)
-    return [*attempts[:-1], attempts[-1]._replace(effort=Effort.ALL_TRIED)]
+    """The first attempt, and then the fallbacks."""
+    match instance.system:
+        case Fit():
+            return _for_fits()
+        case ConvexProgram():
+            return _for_programs(instance)
+        case system if system.domain is not None:
+            return _for_bounded_equations(instance)
+        case system if system.box.cones is not None:
+            return _for_cones(instance)
+    return _for_roots(instance)
 
 
-# What the strategies share.
-
-# The first attempt gives up early, because a slow instance holds up the others in its chunk.
-_FIRST = Attempt(
-    Kind.NEWTON, Origin.START, Patience(10, 0.9, 100), quick=True, effort=Effort.UNDER_WAY
-)
-# A cost levels off above zero, so in a first descent any real decrease counts as progress.
-_FIRST_DESCENT = _FIRST._replace(
-    kind=Kind.DAMPED, patience=Patience(10, 1 - 1e-6, 200), adaptive=True, memory=0.0
-)
-_NEWTON = Attempt(Kind.NEWTON, Origin.BEST, Patience(15, 0.9, 100))
-_DAMPED = Attempt(Kind.DAMPED, Origin.BEST, Patience(20, 0.9, 200))
-_PATH = Attempt(Kind.INTERIOR, Origin.INSIDE, Patience(20, 0.9, 150))
-# Rows that are tiny in the system's units get their due in the units of the best point.
-_POLISH = _NEWTON._replace(local=True)
-# The path must begin beyond the solution, which an ill-conditioned matrix puts far out.
+_FIRST_DESCENT = Attempt(Damped(quick=True), Origin.START, Patience(10, 1 - 1e-6, 200))
+_DESCENT = Attempt(Damped(adaptive=False, memory=0.5), Origin.BEST, Patience(20, 0.9, 200))
 _PATH_SPREADS = (1.0, 1e4, 1e8)
-# The sizes of random starts in the system's units, taken in turn.
 _SPREADS = (1.0, 0.1, 10.0, 0.01)
-# Restarts are cheap up to this many unknowns. They rarely hit beyond it, and get one round there.
 _SMALL = 200
 
 
 def _first_newton(instance: Instance) -> Attempt:
-    """Newton's iterates grow too slowly to become a proof, but an active set can be one."""
     system, dense = instance.system, isinstance(instance.start_operator, Blocks)
     # An LCP can have several solutions, and then the user's start says which is wanted.
-    wanted = instance.unweighted and (system.convex or instance.guessed)
-    if wanted and dense and system.dual is not None:
-        return _FIRST._replace(origin=Origin.ACTIVE_SET, examines=True)
-    return _FIRST
+    wanted = instance.unweighted is not False and (system.convex or instance.guessed)
+    origin = Origin.ACTIVE_SET if wanted and dense and instance.dual else Origin.START
+    return Attempt(Newton(instance.judge.tol, quick=True), origin, Patience(10, 0.9, 100))
 
 
-def _paths(spreads: tuple[float, ...]) -> list[Attempt]:
-    """The central path only nears the bounds, and Newton's steps land on them."""
-    return [each for s in spreads for each in (_PATH._replace(spread=s), _NEWTON, _POLISH)]
-
-
-# Convex programs.
-
-# Beyond this many unknowns a sparse program is nearly always degenerate, and begins with the path.
-_LARGE_PROGRAM = 300
-# A path that begins far out takes a few more steps, but one that begins too close creeps. The
-# limit on the relief stops the multipliers of redundant rows from drifting without end.
-_LONG_PATH = Attempt(
-    Kind.INTERIOR, Origin.START, Patience(30, 0.9, 250), 100.0, relief=1e4, examines=True
-)
-# Without an objective, nothing but infeasibility makes the multipliers grow. A firm proximal term
-# copes with redundant rows. A slight conflict needs a weak one, and a start further out.
-_FEASIBILITY = [
-    _LONG_PATH._replace(
-        origin=Origin.ZERO, objective=0.0, effort=Effort.UNDER_WAY, spread=spread, relief=relief
+def _newton(instance: Instance, **options: Any) -> Attempt:
+    return Attempt(
+        Newton(instance.judge.tol, quick=False), Origin.BEST, Patience(15, 0.9, 100), **options
     )
-    for spread, relief in ((1e2, 1.0), (1e4, math.inf))
-]
-# Constraints count as met once each is within this share of the default tolerance, in units.
+
+
+def _paths(instance, spreads: tuple[float, ...]) -> list[Attempt]:
+    path = lambda s: Attempt(Interior(s), Origin.DEEP_INSIDE, Patience(20, 0.9, 150))
+    return [
+        each
+        for s in spreads
+        for each in (path(s), _newton(instance), _newton(instance, rescales=True))
+    ]
+
+
+_LARGE_PROGRAM = 300
+_LONG_PATH = Attempt(Interior(100.0, relief=1e4), Origin.PATH_START, Patience(30, 0.9, 250))
 _FEASIBLE = 0.01
 
 
@@ -147,88 +96,93 @@ def _for_programs(instance: Instance) -> list[Attempt]:
     system = instance.system
     sparse = isinstance(instance.start_operator, SparseMatrix | MarketBlocks)
     large = instance.guessed and sparse and system.size > _LARGE_PROGRAM
-    later = [_POLISH, *_paths(_PATH_SPREADS if system.box.size else ())]
     enough = _FEASIBLE * default_tolerance(instance.start) * system.size**0.5
     until_feasible = _LONG_PATH.patience._replace(enough=enough)
+    feasibility = [
+        Attempt(path, Origin.ZERO, until_feasible, objective=0.0)
+        for path in (Interior(1e2, 1.0), Interior(1e4))
+    ]
     return [
         _LONG_PATH if large else _first_newton(instance),
-        *(each._replace(patience=until_feasible) for each in _FEASIBILITY if system.weighed),
-        *(attempt._replace(examines=True) for attempt in later),
+        *(feasibility if isinstance(system, QuadraticProgram) else []),
+        _newton(instance, rescales=True),
+        *_paths(instance, _PATH_SPREADS if system.box.size else ()),
     ]
 
 
-# Equations and other complementarity problems.
-
-# ‖F‖ rises and falls along a homotopy's curve, so only the number of steps limits it.
-_HOMOTOPY = Attempt(Kind.HOMOTOPY, Origin.INSIDE, Patience(1000, 0.0, 1000))
-# Reactions can shift for long among redundant contacts before the residual falls.
-_PROXIMAL = Attempt(Kind.PROXIMAL, Origin.INSIDE, Patience(200, 0.9, 1500))
-# Pairs get twice as many rounds, since a game can have few starts that lead to a solution.
+_HOMOTOPY = Attempt(Homotopy(), Origin.INSIDE, Patience(1000, 0.0, 1000), Stage.GLOBAL)
+_PROXIMAL = Attempt(Proximal(1.0), Origin.INSIDE, Patience(200, 0.9, 1500))
 _RESTART_ROUNDS = 8
-# A matrix problem with more unknowns keeps to the steps that use its structure.
 _LARGEST_QR = 4096
 
 
 def _for_roots(instance: Instance) -> list[Attempt]:
     system, pairs = instance.system, instance.system.box.size
-    polish = _POLISH if system.is_square else _DAMPED._replace(local=True)
+    polish = (
+        _newton(instance, rescales=True) if system.is_square else _DESCENT._replace(rescales=True)
+    )
     attempts = [_first_newton(instance) if system.is_square else _FIRST_DESCENT, polish]
     if pairs:
-        attempts += _paths(_PATH_SPREADS[:1] if system.matrix is None else _PATH_SPREADS)
-        # On a large problem the search is dear, and the first path may make it needless.
+        attempts += _paths(instance, _PATH_SPREADS[:1] if system.matrix is None else _PATH_SPREADS)
         place = 1 if system.size <= _SMALL else 4
         attempts[place] = attempts[place]._replace(searches=instance.search is not None)
         if system.matrix is not None and system.size > _LARGEST_QR:
             return attempts
-
-    descents = [_DAMPED, _DAMPED._replace(origin=Origin.INSIDE, project=True)]
-    curve = [_HOMOTOPY, _DAMPED._replace(origin=Origin.LAST)] * (
+    projected = _DESCENT._replace(stepper=Damped(project=True, adaptive=False, memory=0.5))
+    curve = [_HOMOTOPY, _DESCENT._replace(origin=Origin.LAST, stage=Stage.GLOBAL)] * (
         system.is_square and system.aligned
     )
-    attempts += [*descents, *curve, _DAMPED._replace(adaptive=True), polish]
+    attempts += [
+        _DESCENT,
+        projected._replace(origin=Origin.INSIDE),
+        _DESCENT._replace(stepper=Damped(memory=0.5)),
+        *curve,
+        polish,
+    ]
     for turn in range(_RESTART_ROUNDS * (2 if pairs else 1) if system.size <= _SMALL else 1):
         spreads = [_SPREADS[(turn + shift) % len(_SPREADS)] for shift in range(len(_SPREADS))]
-        attempts += [_restart(_DAMPED, spreads[0])._replace(project=turn % 2 == 0)]
-        attempts += [_restart(_NEWTON, spread) for spread in spreads if pairs]
+        attempts += [_restart(_DESCENT if turn % 2 else projected, spreads[0])]
+        attempts += [_restart(_newton(instance), spread) for spread in spreads if pairs]
         if curve and (pairs or turn % 2):
             attempts += [_restart(_HOMOTOPY, spreads[0]), curve[1]]
     return [*attempts, polish]
 
 
-def _for_bounded_equations(system: System) -> list[Attempt]:
-    descent = _DAMPED._replace(local=True, memory=0.0)
+def _for_bounded_equations(instance) -> list[Attempt]:
+    descent = _DESCENT._replace(stepper=Damped(adaptive=False), rescales=True)
     restarts = [
-        _restart(descent, spread) for spread in _SPREADS * (3 if system.size <= _SMALL else 1)
+        _restart(descent, spread)
+        for spread in _SPREADS * (3 if instance.system.size <= _SMALL else 1)
     ]
     return [_FIRST_DESCENT, descent, descent._replace(origin=Origin.INSIDE), *restarts, descent]
 
 
-def _for_cones(system: System) -> list[Attempt]:
-    """Proximal steps need each row to belong to an unknown. Where they apply, they replace LM."""
-    patient = _PROXIMAL if system.aligned else _DAMPED._replace(origin=Origin.INSIDE)
-    gentle = patient._replace(origin=Origin.BEST, spread=0.01)
-    attempts = [_FIRST, _POLISH, patient, _POLISH, gentle]
+def _for_cones(instance) -> list[Attempt]:
+    system, polish = instance.system, _newton(instance, rescales=True)
+    patient = _PROXIMAL if system.aligned else _DESCENT._replace(origin=Origin.INSIDE)
+    gentle = (
+        _PROXIMAL._replace(stepper=Proximal(0.01), origin=Origin.BEST)
+        if system.aligned
+        else _DESCENT
+    )
+    attempts = [_first_newton(instance), polish, patient, polish, gentle]
     for spread in _SPREADS * (2 if system.size <= _SMALL else 1):
-        attempts += [_restart(_NEWTON, spread), patient._replace(origin=Origin.LAST)]
-    return [*attempts, _POLISH]
+        attempts += [
+            _restart(_newton(instance), spread),
+            patient._replace(origin=Origin.LAST, stage=Stage.GLOBAL),
+        ]
+    return [*attempts, polish]
 
 
 def _restart(attempt: Attempt, spread: float) -> Attempt:
-    return attempt._replace(origin=Origin.RANDOM, spread=spread)
+    return attempt._replace(origin=Origin.RANDOM, spread=spread, stage=Stage.GLOBAL)
 
 
-# Fits.
-
-# A long, curved valley is crossed in many tiny gains.
-_FIT = _FIRST_DESCENT._replace(
-    patience=Patience(30, 1 - 1e-9, 1000), local=True, quick=False, effort=Effort.STALLED
-)
-# The last attempt only brings the best point of all to its verdict.
+_FIT = Attempt(Damped(), Origin.BEST, Patience(30, 1 - 1e-9, 1000), rescales=True)
 _BRIEF = Patience(1, 0.0, 1)
 
 
 def _for_fits() -> list[Attempt]:
-    plain = _FIT._replace(origin=Origin.INSIDE, adaptive=False)
+    plain = _FIT._replace(stepper=Damped(adaptive=False), origin=Origin.INSIDE)
     restarts = [_restart(_FIT, spread) for spread in _SPREADS[:3]]
-    polish = _FIT._replace(origin=Origin.BEST)
-    return [_FIRST_DESCENT, polish, plain, *restarts, polish._replace(patience=_BRIEF)]
+    return [_FIRST_DESCENT, _FIT, plain, *restarts, _FIT._replace(patience=_BRIEF)]

@@ -4,7 +4,6 @@ Adding α(z − anchor) to G makes the problem strongly monotone, and Newton's m
 solution becomes the next anchor. α falls while that is easy, and rises when it fails.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxlm.linalg.operators import Operator
 from jaxlm.methods.steps import backtrack
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.numerics import epsilon
-from jaxlm.support.pytree import replace, select
+from jaxlm.support.pytree import Node, replace, select
 
 # An inner problem is solved once its residual has fallen by this factor.
 _GAIN = 0.01
@@ -34,8 +33,7 @@ class _Memory(NamedTuple):
     inner_steps: Array
 
 
-@dataclass(frozen=True)
-class Proximal:
+class Proximal(Node):
     """Each step is one Newton step on the present inner problem, with a line search."""
 
     first_alpha: Array | float

@@ -1,4 +1,4 @@
-"""Compiled factorisations that choose between rough and exact factors when they run."""
+"""Compiled factorisations, rough or exact, and the solves that read them."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,9 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 
-from jaxlm.linalg.kernels import Quick, Solve
+from jaxlm.linalg.kernels import Solve
 from jaxlm.linalg.kernels.native.calls import call_kernel
 
 
@@ -31,12 +30,12 @@ class Factoring:
     square: bool = True
     single: bool | None = None
 
-    def of(self, arrays: Sequence[Array], quick: Quick, kept: Sequence[Array] = ()) -> Solve:
+    def of(self, arrays: Sequence[Array], quick: bool, kept: Sequence[Array] = ()) -> Solve:
         """The solve with a matrix that the arrays describe. Those that are `kept` serve it too."""
         flag, types = jnp.asarray(quick), jax.eval_shape(self.factor, *arrays)
         name = f"jaxlm_factor_{self.name}"
         factors = call_kernel(name, self._factors, [*arrays, flag], types, **self._flags)
-        return Partial(self, [*factors, *kept], flag)
+        return functools.partial(self, [*factors, *kept], flag)
 
     def __call__(self, factors: Sequence[Array], quick: Array, rhs: Array) -> Array:
         def solve(_: Any, b: Array, **direction: bool) -> Array:

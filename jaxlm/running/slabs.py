@@ -1,0 +1,115 @@
+"""A batch on a CPU outside `jit`: the host cuts it into slabs, and shares those among the cores.
+
+A slab's shape does not follow the batch's length, so a new length seldom compiles anything.
+"""
+
+import collections
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import threadpoolctl
+
+from jaxlm.linalg.kernels.native.library import on_calling_threads
+from jaxlm.running.batch import Batch, in_chunks
+from jaxlm.support.compiling import own_settings
+from jaxlm.support.threads import in_new_thread
+
+# A slab has this many chunks, which hides the cost of a call, unless it would outgrow the cache.
+_CHUNKS_IN_A_SLAB, _SLAB_BYTES = 8, 2**22
+# Instances with more data than this keep all cores busy through BLAS.
+_THREADED_INSTANCE_BYTES = 2**21
+
+
+def usable_cores(inputs: Any, batch: Batch) -> int:
+    """XLA runs a loop of small kernels on one core, so the host gives each core its own slabs."""
+    if _bytes_of(batch.take(inputs, lambda leaf: leaf[0])) > _THREADED_INSTANCE_BYTES:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
+def _bytes_of(tree: Any) -> int:
+    return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree))
+
+
+def in_slabs(
+    fn: Any, batch: Batch, inputs: Any, picks: np.ndarray, width: int, workers: int
+) -> Any:
+    """fn on the picked instances, `width` side by side. Batched arrays and results are NumPy's."""
+    chunk_bytes = width * _bytes_of(batch.mapped_leaves(inputs)) // batch.size
+    capacity = width * int(np.clip(_SLAB_BYTES // max(chunk_bytes, 1), 1, _CHUNKS_IN_A_SLAB))
+    chunks = -(-len(picks) // width)
+    slabs = min(workers * -(-len(picks) // (workers * capacity)), chunks)
+    parts = np.split(picks, width * (np.arange(1, slabs) * chunks // slabs))
+
+    def slab(part: np.ndarray) -> tuple[Any, np.int32]:
+        """A view of the data if the instances are neighbours. Any padding repeats them."""
+        first, count = part[0], len(part)
+        is_window = part[-1] - first < count and first + capacity <= batch.size
+        rows = slice(first, first + capacity) if is_window else np.resize(part, capacity)
+        return batch.take(inputs, lambda leaf: leaf[rows]), np.int32(count)
+
+    static = fn, batch._replace(size=capacity), width
+    if min(workers, slabs) == 1:
+        results = [jax.device_get(in_chunks(*static, *slab(part))) for part in parts]
+    else:
+        # JAX's settings are local to a thread, so the workers get code that is already compiled.
+        with own_settings():
+            compiled = in_chunks.__wrapped__.trace(*static, *slab(parts[0])).lower().compile()
+        results = _on_threads(lambda part: jax.device_get(compiled(*slab(part))), parts, workers)
+
+    def joined(*arrays: np.ndarray) -> np.ndarray:
+        return np.concatenate([a[: len(part)] for a, part in zip(arrays, parts, strict=True)])
+
+    return jax.tree.map(joined, *results)
+
+
+def _on_threads(run: Callable[[Any], Any], jobs: list[Any], workers: int) -> list[Any]:
+    waiting, results = collections.deque(enumerate(jobs)), [None] * len(jobs)
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def work() -> None:
+        try:
+            with jax.enable_x64(x64):
+                for index, job in iter(lambda: _next_of(waiting), None):
+                    results[index] = run(job)
+        finally:  # After an error or Ctrl-C, the others stop at the end of their slabs.
+            waiting.clear()
+
+    with _one_blas_thread(), on_calling_threads():
+        others = [in_new_thread(work) for _ in range(min(workers, len(jobs)) - 1)]
+        work()
+        for other in others:
+            other.result()
+    return results
+
+
+def _next_of(waiting: collections.deque[Any]) -> Any:
+    with contextlib.suppress(IndexError):
+        return waiting.popleft()
+
+
+_blas = functools.cache(threadpoolctl.ThreadpoolController)
+_blas_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """BLAS threads spin while they wait. Beside ours, on a busy machine, that looks like a hang.
+
+    The limit is the whole process's, so only one of several concurrent batches sets it.
+    """
+    if not _blas_lock.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _blas_lock.release()
