@@ -33,11 +33,6 @@ def slow_except(values, *quick):
     return [value if value in quick else slow(value) for value in values]
 
 
-def quick_jit(fn):
-    """`jax.jit` with the options that a solve has outside `jit`, for tables of many programs."""
-    return jax.jit(fn, compiler_options=quick_options())
-
-
 def times(matrix, vector):
     return np.einsum("...ij,...j->...i", np.asarray(matrix, float), np.asarray(vector, float))
 

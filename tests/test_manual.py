@@ -9,8 +9,6 @@ from pathlib import Path
 
 import pytest
 
-from jaxlm.support.compiling import quick_options
-
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parent.parent
@@ -84,8 +82,7 @@ HELPERS = [
 
 
 def prints_tables(path, tmp_path):
-    flags = " ".join(f"--{name}={str(value).lower()}" for name, value in quick_options().items())
-    printed = python(path, "--quick", cwd=tmp_path, XLA_FLAGS=flags)
+    printed = python(path, "--quick", cwd=tmp_path)
     assert "|---|" in printed and not re.search(FAILURE, printed), printed
 
 

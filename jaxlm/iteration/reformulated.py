@@ -31,6 +31,7 @@ class Reformulated:
 
     Attributes:
         units: If given, z and F are in these units. G always stays in the user's.
+        tol: The user's tolerance, if any. Steps beyond it would be wasted.
         smoothing: An amount added to every weight w.
         proximal: If given as (α, anchor), α(z − anchor) is added to the scaled G.
         box: The bounds and weights of the pairs, in the units of these equations.
@@ -40,6 +41,7 @@ class Reformulated:
     system: System
     reformulation: Reformulation
     units: Units | None = None
+    tol: Array | None = None
     smoothing: Array | float = 0.0
     proximal: tuple[Array, Array] | None = None
 

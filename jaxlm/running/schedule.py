@@ -18,6 +18,7 @@ from jaxlm.running.batch import Batch, in_chunk, in_chunks, quickest_chunk
 from jaxlm.running.request import Request, footprint, shares_matrices, waits_for_host
 from jaxlm.running.slabs import in_slabs, usable_cores
 from jaxlm.running.solving import Outcome, fallbacks, first_attempt
+from jaxlm.solution import Solution
 from jaxlm.support import meshes
 from jaxlm.support.compiling import at_top_level, jitted
 from jaxlm.support.control import loop
@@ -43,9 +44,8 @@ def run_many(request: Request, batch: Batch) -> Outcome:
     if batch.size == 0:
         return in_chunk(first_attempt, batch, request)
     # Without weights the active set usually ends the solve, and no instance factors on its own.
-    batch = batch._replace(
-        shares_work=request.may_be_unweighted and shares_matrices(request, batch)
-    )
+    shares_work = request.may_be_unweighted and shares_matrices(request, batch)
+    batch = batch._replace(shares_work=shares_work)
 
     def run(request: Request) -> Outcome:
         if not (at_top_level() and meshes.is_on_one_device(request)):
@@ -58,15 +58,16 @@ def run_many(request: Request, batch: Batch) -> Outcome:
 def _run_one(request: Request) -> Outcome:
     def run(request: Request) -> Outcome:
         outcome = first_attempt(request)
-        return _if_any(outcome.pending, lambda: fallbacks((request, outcome)), outcome)
+        return _if_pending(outcome, lambda: fallbacks((request, outcome)))
 
     return for_platform(run, request)
 
 
-def _if_any(pending: Array, finish: Callable[[], Outcome], outcome: Outcome) -> Outcome:
+def _if_pending(outcome: Outcome, finish: Callable[[], Solution]) -> Outcome:
     if at_top_level():
-        return finish() if np.asarray(pending).any() else outcome
-    return lax.cond(jnp.any(pending), finish, lambda: outcome)
+        return outcome._replace(solution=finish()) if np.asarray(outcome.pending).any() else outcome
+    solution = lax.cond(jnp.any(outcome.pending), finish, lambda: outcome.solution)
+    return outcome._replace(solution=solution)
 
 
 def _width(batch: Batch, request: Request) -> int:
@@ -77,29 +78,28 @@ def _on_device(batch: Batch, request: Request) -> Outcome:
     width = min(_width(batch, request), batch.size)
     outcome = in_chunks(first_attempt, batch, width, request)
     group = max(width // _GROUPS_IN_A_CHUNK, min(width, _LEAST_GROUP)) if on_accelerator() else 1
-    return _if_any(outcome.pending, lambda: _in_groups(batch, group, request, outcome), outcome)
+    return _if_pending(outcome, lambda: _in_groups(batch, group, request, outcome))
 
 
 @jitted(0, 1)
-def _in_groups(batch: Batch, size: int, request: Request, outcome: Outcome) -> Outcome:
+def _in_groups(batch: Batch, size: int, request: Request, outcome: Outcome) -> Solution:
     """The fallbacks on the pending instances, so many side by side."""
     pair, count = batch.beside(outcome), jnp.sum(outcome.pending, dtype=jnp.int32)
-    (queue,) = jnp.nonzero(outcome.pending, size=batch.size)
+    queue = jnp.argsort(~outcome.pending)
 
-    def finished(picks: Array) -> Outcome:
+    def finished(picks: Array) -> Solution:
         return in_chunk(fallbacks, pair, pair.take((request, outcome), lambda leaf: leaf[picks]))
 
     # Reading from `outcome` and writing to `improved` lets XLA update in place.
-    def improve(state: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+    def improve(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
         (first, improved), places = state, state[0] + jnp.arange(size, dtype=jnp.int32)
         new = finished(picks := queue[jnp.minimum(places, count - 1)])
         # The copies that pad a group are dropped. On a GPU they can differ, and writes race.
-        targets = jnp.where(places < count, picks, batch.size)
-        write = lambda array, rows: array.at[targets].set(rows, mode="drop")  # noqa: E731
-        return first + size, jax.tree.map(write, improved, new)
+        at = jnp.where(places < count, picks, batch.size)
+        return first + size, jax.tree.map(lambda a, b: a.at[at].set(b, mode="drop"), improved, new)
 
-    size = affordable(lambda size: finished(queue[:size]), size)
-    return loop(lambda state: state[0] < count, improve, (jnp.int32(0), outcome), batch.size)[1]
+    size, start = affordable(lambda size: finished(queue[:size]), size), outcome.solution
+    return loop(lambda state: state[0] < count, improve, (jnp.int32(0), start), batch.size)[1]
 
 
 def _padded(batch: Batch, request: Request) -> Outcome:
@@ -128,7 +128,7 @@ def _from_host(batch: Batch, request: Request) -> Outcome:
         outcome = in_slabs(first_attempt, batch, request, np.arange(batch.size), width, workers)
         if (picks := np.flatnonzero(outcome.pending)).size:
             new = in_slabs(fallbacks, batch.beside(outcome), (request, outcome), picks, 1, cores)
-            for array, rows in zip(*map(jax.tree.leaves, (outcome, new)), strict=True):
+            for array, rows in zip(*map(jax.tree.leaves, (outcome.solution, new)), strict=True):
                 array[picks] = rows
     return jax.device_put(outcome, device)
 

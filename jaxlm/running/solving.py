@@ -26,9 +26,9 @@ class Outcome(NamedTuple):
     """A solution, and what its fallbacks and its derivative need besides.
 
     Attributes:
-        unknowns: Those of the system, which may be more than the solution stores.
+        unknowns: The system's unknowns after the first attempt. A solution may store fewer.
         units: Those of a matrix problem.
-        pending: Whether the fallbacks may help.
+        pending: Whether the first attempt left the instance to the fallbacks.
     """
 
     solution: Solution
@@ -41,7 +41,9 @@ class Outcome(NamedTuple):
 def first_attempt(request: Request) -> Outcome:
     request = _as_computed(request)
     units = request.form.units()
-    instance, valid = _set_up(request, units)
+    valid = _is_valid(request, units)
+    # An invalid instance takes no step, so that it does not hold up its chunk.
+    instance = _set_up(request, units, jnp.where(valid, request.max_steps, 0))
     tally = Tally.zero(request.blank_history(), _no_proof(request.problem))
     best, tally = request.method.run(instance, _known_value(request, instance), tally)
     has_steps = tally.steps < request.max_steps
@@ -51,17 +53,15 @@ def first_attempt(request: Request) -> Outcome:
 
 
 @jitted()
-def fallbacks(inputs: tuple[Request, Outcome]) -> Outcome:
+def fallbacks(inputs: tuple[Request, Outcome]) -> Solution:
     """Go on from an outcome that is pending."""
-    request, (solution, x, units, pending) = _as_computed(inputs[0]), inputs[1]
-    instance, _ = _set_up(request, units)
+    request, (solution, x, units, _) = _as_computed(inputs[0]), inputs[1]
+    instance = _set_up(request, units, request.max_steps)
     value, judge = instance.system.fn(x), instance.judge
     best = judge.unjudged(x, value, solution.residual, judge.error(x, value, instance.units))
-    best, tally = request.method.resume(
-        instance, best, Tally.of(solution, _no_proof(request.problem))
-    )
-    solution = reported(request, instance, jnp.array(True), best, tally, explain=True)
-    return Outcome(solution, best.x, units, jnp.zeros_like(pending))
+    tally = Tally.of(solution, _no_proof(request.problem))
+    best, tally = request.method.resume(instance, best, tally)
+    return reported(request, instance, jnp.array(True), best, tally, explain=True)
 
 
 def _as_computed(request: Request) -> Request:
@@ -78,35 +78,35 @@ def _as_computed(request: Request) -> Request:
     return jax.tree.map(flushed, request) if on_accelerator() else request
 
 
-def _set_up(request: Request, units: Units | None) -> tuple[Instance, Array]:
-    """The instance, and whether its data are valid."""
+def _given_start(request: Request, units: Units | None) -> Array:
+    """The published methods start where their papers do."""
+    ones = jnp.ones(request.form.system().size, request.dtype)
+    own = units is None or request.method.published
+    return request.form.pack(request.start, ones if own else units.unknowns)  # type: ignore[union-attr]
+
+
+def _is_valid(request: Request, units: Units | None) -> Array:
+    box, finite = request.system(request.form).box, largest(_given_start(request, units)) < jnp.inf
+    valid = finite & box.is_valid() & request.problem.is_valid() & request.method.is_valid()
+    return valid if request.tol is None else valid & (request.tol >= 0)
+
+
+def _set_up(request: Request, units: Units | None, max_steps: Array) -> Instance:
     problem, form, method = request.problem, request.form, request.method
     system = request.system(form)
-    # The published methods start where their papers do.
-    ones = (
-        jnp.ones(system.size, system.dtype) if units is None or method.published else units.unknowns
-    )
-    given = form.pack(request.start, ones)
-    valid = system.box.is_valid() & problem.is_valid() & method.is_valid()
-    valid &= largest(given) < jnp.inf
-    if request.tol is not None:
-        valid &= request.tol >= 0
-    start = method.start(system, jnp.nan_to_num(given, posinf=0, neginf=0))
-    # An invalid instance takes no step, so that it does not hold up its chunk.
-    settings = request.linear_solver, start, request.tol, jnp.where(valid, request.max_steps, 0)
+    start = method.start(system, jnp.nan_to_num(_given_start(request, units), posinf=0, neginf=0))
     unweighted = request.may_be_unweighted and all_of(system.box.weight == 0)
+    settings = request.linear_solver, start, request.tol, max_steps, unweighted
     instance = replace(
-        Instance.of(system, units, *settings, unweighted),
+        Instance.of(system, units, *settings),
         dual=form.dual if form.has_dual() else None,
         guessed=not jax.tree.leaves(request.start),
         verbose=request.verbose,
     )
     if units is None or method.published or problem.region() is None:
-        return instance, valid
-    instance = replace(instance, prove=functools.partial(_proof_in, problem, units))
-    if system.convex:
-        return instance, valid
-    return replace(instance, search=functools.partial(_searched, problem, units)), valid
+        return instance
+    search = None if system.convex else functools.partial(_searched, problem, units)
+    return replace(instance, prove=functools.partial(_proof_in, problem, units), search=search)
 
 
 def _searched(problem: Problem, units: Units, wanted: Array) -> Proof:

@@ -20,6 +20,7 @@ from jaxlm.support.numerics import (
     at_once,
     inset,
     largest,
+    norm,
     pad_to,
     positive_or,
     power_of_two,
@@ -153,7 +154,11 @@ def units_at(system: System, x: Array, value: Array, operator: Operator) -> Unit
         if system.domain is not None:  # On a pole, a slope shows only how close the pole is.
             moves = jnp.where(moves > _NEAR**2 * inset(x), moves, 0)
         return Units(power_of_two(positive_or(jnp.abs(x), moves)), jnp.full_like(rows, unit))
-    moves = positive_or(reach(operator, rows), 0.0)
+    sizes = jnp.maximum(jnp.abs(x), positive_or(reach(operator, rows), 0.0))
+    # One small row, such as a sum that defines an unknown, can hold down the reach of all. If moves
+    # of these sizes cannot cancel the residuals, all sizes grow until they can.
+    shortfall = positive_or(jnp.abs(value) / row_terms(operator, sizes), 0.0)
+    sizes *= jnp.maximum(positive_or(norm(shortfall) / value.size**0.5, 1.0), 1)
     widths = positive_or(pad_to(system.box.upper - system.box.lower, system.size), jnp.inf)
-    unknowns = rounded(jnp.minimum(jnp.maximum(jnp.abs(x), moves), widths))
+    unknowns = rounded(jnp.minimum(sizes, widths))
     return Units(unknowns, positive_or(rows, 1.0)).with_unit_rows(operator, positive_or(rows, 1.0))

@@ -5,7 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from samples import FAST, PAPER_METHODS, SAMPLES, instance, quick_jit, slow_except
+from samples import FAST, PAPER_METHODS, SAMPLES, instance, slow_except
 
 import jaxlm
 
@@ -48,7 +48,7 @@ def test_rules(method, kind, dtype):
         options = {"method": METHODS[method], "tol": tol, "max_steps": 100, "history": True}
         return problem, jaxlm.solve(problem, x0, **options)
 
-    problems, solutions = quick_jit(jax.vmap(run))(*data)
+    problems, solutions = jax.jit(jax.vmap(run))(*data)
 
     assert solutions.x.dtype == solutions.residual.dtype == dtype
     assert solutions.status.tolist() == [jaxlm.Status.SOLVED] * 2 + [jaxlm.Status.INVALID_DATA]

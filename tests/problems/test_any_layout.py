@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from samples import FAST, coupled, quick_jit, tilt
+from samples import FAST, coupled, tilt
 
 import jaxlm
 
@@ -52,7 +52,7 @@ def test_every_layout_gives_the_same_answer(kind, count):
         return jaxlm.solve(build(*data), x0, method=method)
 
     instances = list(zip(*data, strict=True))
-    jitted = quick_jit(one)
+    jitted = jax.jit(one)
     alone = [one(*instance) for instance in instances]
     assert all(sol.success for sol in alone)
     layouts = [jaxlm.solve_batch(problems, x0, method=method), jax.vmap(one)(*data)]

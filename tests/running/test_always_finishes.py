@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
-from samples import FAST, quick_jit
+from samples import FAST
 
 import jaxlm
 
@@ -41,7 +41,7 @@ def root_of(fn, *args):
 
 def test_mapped_gradients_of_a_function_that_factors_matrices():
     A, B = 4 * np.eye(64) + np.random.default_rng(0).normal(size=(2, 64, 64, 64)) / 4
-    gradients = quick_jit(jax.vmap(jax.grad(lambda *args: root_of(two_solves, *args).sum(), 2)))
+    gradients = jax.jit(jax.vmap(jax.grad(lambda *args: root_of(two_solves, *args).sum(), 2)))
     expected = np.linalg.inv(np.linalg.inv(A) + np.linalg.inv(B)).sum(axis=1)
     for _ in range(30):
         np.testing.assert_allclose(gradients(A, B, np.ones((64, 64))), expected, atol=1e-9)

@@ -10,7 +10,6 @@ from samples import (
     instance,
     lcp_violation,
     no_compilation,
-    quick_jit,
     slow_except,
     wlcp_batch,
     wlcp_violation,
@@ -235,7 +234,7 @@ def test_hard_instances_rejoin_the_queue_under_jit():
         problem = jaxlm.Equations(lambda x, c: x**2 - 2 * x + c, (c,))
         return jaxlm.solve_batch(problem, starts, chunk_size=4)
 
-    sol = quick_jit(run)(starts, c)
+    sol = jax.jit(run)(starts, c)
     assert sol.status.tolist() == [jaxlm.Status.STALLED, *[0] * 19, jaxlm.Status.INVALID_DATA, 0]
     np.testing.assert_allclose(np.abs(sol.x - 1)[sol.success], 1, atol=1e-8)
     assert sol.steps[2::3].max() < 10 < sol.steps[0]

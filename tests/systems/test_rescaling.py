@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import SAMPLES, coupled, decay, quick_jit, slow_except, tilt
+from samples import SAMPLES, coupled, decay, slow_except, tilt
 
 import jaxlm
 
@@ -117,7 +117,7 @@ def results(kind, dtype):
         sol = jaxlm.solve(problem, start)
         return jnp.sum(jnp.sin(units * sol.x)), (sol.status, units * sol.x)
 
-    return functools.partial(quick_jit(jax.grad(loss, has_aux=True)), second)
+    return functools.partial(jax.jit(jax.grad(loss, has_aux=True)), second)
 
 
 CASES = [(kind, dtype) for kind in RESTATED for dtype in (np.float64, np.float32)]

@@ -12,6 +12,7 @@ from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.tally import Name, Tally
 from jaxlm.linalg.operators import Operator
 from jaxlm.methods.auto.choice import OneOf, row_of
+from jaxlm.methods.auto.interior import Interior
 from jaxlm.methods.auto.origins import active_set_start, later_origin
 from jaxlm.methods.auto.plan import Attempt, Origin
 from jaxlm.reformulations.smoothed_min import SmoothedMin
@@ -33,14 +34,13 @@ def make_first(attempt: Attempt, instance: Instance, tally: Tally) -> tuple[Judg
     if by_active_set:
         x, tally = active_set_start(instance, tally)
     # Newton's iterates grow too slowly to become a proof, but an active set or a path can be one.
-    examines = instance.unweighted if by_active_set else attempt.origin == Origin.PATH_START
+    examines = instance.unweighted if by_active_set else isinstance(attempt.stepper, Interior)
+    prove = instance.prove and functools.partial(instance.prove, None)
     rules = Rules(
         Name((type(attempt.stepper).__name__,)),
         attempt.patience,
         monotone=isinstance(instance.system, Fit),
-        prove=None
-        if examines is False
-        else instance.prove and functools.partial(instance.prove, None),
+        prove=None if examines is False else prove,
         examines=examines,
         # A step that is taken before it is known to be needed would be printed even if it is not.
         needs_steps=not (by_active_set or instance.verbose),
@@ -69,13 +69,10 @@ def fall_back(
     plan: list[Attempt], instance: Instance, best: JudgedPoint, tally: Tally
 ) -> tuple[JudgedPoint, Tally]:
     """Make the attempts in turn until one succeeds. A group of instances makes each together."""
-    final, dtype = len(plan) - 1, best.x.dtype
+    final = len(plan) - 1
 
     def advance(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
-        index, progress = state
-        stepper = OneOf.at([attempt.stepper for attempt in plan], index, dtype)
-        attempt = row_of([attempt._replace(stepper=None) for attempt in plan], index, dtype)
-        progress = _attempted(attempt._replace(stepper=stepper), index, final, instance, progress)
+        index, progress = state[0], _attempted(plan, state[0], instance, state[1])
         is_open = instance.is_open(progress.best, progress.tally.refuted)
         # Instances that have run out of steps skip to the last attempt, for its verdict.
         hopeful = in_any_instance(is_open & (progress.tally.steps < instance.max_steps))
@@ -89,9 +86,11 @@ def fall_back(
 
 
 def _attempted(
-    attempt: Attempt, index: Array, final: int, instance: Instance, progress: _Progress
+    plan: list[Attempt], index: Array, instance: Instance, progress: _Progress
 ) -> _Progress:
-    (best, last, feasible, tally), system = progress, instance.system
+    (best, last, feasible, tally), system, final = progress, instance.system, len(plan) - 1
+    stepper = OneOf.at([attempt.stepper for attempt in plan], index, last.dtype)
+    attempt = row_of([attempt._replace(stepper=None) for attempt in plan], index, last.dtype)
     has_steps = tally.steps < instance.max_steps
     wanted = instance.is_open(best, tally.refuted) & (has_steps | (index == final))
     if (search := instance.search) is not None and attempt.searches is not False:
@@ -104,24 +103,22 @@ def _attempted(
     if feasible is not None:
         own, wanted = instance.weighed(attempt.objective), wanted & ~(seeking & feasible)
         effort = jnp.where(seeking, Effort.UNDER_WAY, effort)
-    kinds = tuple(type(stepper).__name__ for stepper in attempt.stepper.steppers)
+    prove = instance.prove and functools.partial(instance.prove, feasible)
     rules = Rules(
-        Name(kinds, attempt.stepper.chosen),
+        Name(tuple(type(each).__name__ for each in stepper.steppers), stepper.chosen),
         attempt.patience,
         effort,
         # A fit that an earlier attempt left unsettled may look stationary, and must step first.
         trusts_start=not isinstance(system, Fit),
         monotone=isinstance(system, Fit),
-        prove=functools.partial(instance.prove, feasible)
-        if system.convex and instance.prove
-        else None,
+        prove=prove if system.convex else None,
         wanted=wanted,
     )
-    x = later_origin(instance, attempt, best.x, last, seed=index + 1)
+    x = later_origin(instance, attempt, {a.origin for a in plan}, best.x, last, seed=index + 1)
     operator = instance.linearize(x)
     equations, point = _set_out(own, _units(instance, attempt.rescales, x, operator), x)
     operator = operator if system.matrix is None else own.start_operator
-    new, end, tally = iterate(attempt.stepper, equations, own, point, operator, tally, rules)
+    new, end, tally = iterate(stepper, equations, own, point, operator, tally, rules)
 
     if feasible is not None:
         feasible |= wanted & seeking & (new.solved | (end.norm <= attempt.patience.enough))
@@ -134,7 +131,7 @@ def _attempted(
 
 
 def _set_out(instance: Instance, units: Units, x: Array) -> tuple[Reformulated, Point]:
-    equations = Reformulated(instance.system, SmoothedMin(), units)
+    equations = Reformulated(instance.system, SmoothedMin(), units, instance.judge.tol)
     return equations, equations.point(equations.variable(x), instance.system.fn(x))
 
 

@@ -60,6 +60,8 @@ _MARGIN = 100
 # As shares of the unknowns: a residual that is tiny in any precision, and the power of the default
 # tolerance that is a short step.
 _TINY, _SHORT_POWER = 1e-10, 0.75
+# A reflected step keeps at most this share of its distance to the bound.
+_STANDOFF = 0.1
 
 
 class _Memory(NamedTuple):
@@ -91,12 +93,14 @@ class Newton(Node):
     """Steps from a square factorisation of a smoothed, slightly regularised Jacobian.
 
     Attributes:
-        tol: The user's tolerance, if any. Steps beyond it would be wasted.
         quick: Whether the factorisation may be a rough one.
+        smoothing: A factor for μ. At 0 the steps are those of the semismooth Newton method.
+        searches: Whether to search the line. If not, any step to a finite F is taken.
     """
 
-    tol: Array | None
-    quick: bool = static()
+    quick: bool = static(default=False)
+    smoothing: Array | float = 1.0
+    searches: Array | bool = True
 
     def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Memory:
         one = jnp.ones_like(point.norm)
@@ -108,7 +112,9 @@ class Newton(Node):
         own = _own_equations(equations, point, operator)
         if own is not equations:
             point = own.point(point.z, point.value)
-        jacobian = _softened_jacobian(own, point, operator, memory.widening, self.quick)
+        jacobian = _softened_jacobian(
+            own, point, operator, self.smoothing * memory.widening, self.quick
+        )
         end = self._repeated(own, point, jacobian.factor_square(self.quick), memory.length)
         new = end.point if own is equations else equations.point(end.point.z, end.point.value)
 
@@ -118,16 +124,16 @@ class Newton(Node):
             memory = _Memory(jnp.minimum(new.norm, memory.least_norm), widening, memory.length)
         if memory.length is not None:
             memory = memory._replace(length=jnp.where(end.taken == 0, end.length, 1))
-        settled = self._has_settled(own.system, point, end.point)
+        settled = self._has_settled(own, point, end.point)
         return Step(
             new, memory, end.evaluations, stalled=end.done & (end.taken == 0), settled=settled
         )
 
-    def _has_settled(self, system: System, old: Point, new: Point) -> Array | bool:
+    def _has_settled(self, equations: Reformulated, old: Point, new: Point) -> Array | bool:
         """Whether F is tiny or the step was short. 1e-4 would leave x far off in float32."""
-        if self.tol is not None:
+        if equations.tol is not None:
             return True
-        size = jnp.maximum(largest(new.z), 1)
+        system, size = equations.system, jnp.maximum(largest(new.z), 1)
         tiny = max(FEW_ROUNDINGS**2 * epsilon(size), _TINY) * (1 if _rows_grow(system) else size)
         short = default_tolerance(size) ** _SHORT_POWER * size
         return (largest(new.residual) <= tiny) | (largest(written_once(new.z - old.z)) <= short)
@@ -138,7 +144,7 @@ class Newton(Node):
         """Shorten the first step until it is accepted, then take more while they pay."""
         system, units = equations.system, equations.units
         assert units is not None
-        tol = default_tolerance(point.z) / _MARGIN if self.tol is None else self.tol
+        tol = default_tolerance(point.z) / _MARGIN if equations.tol is None else equations.tol
         target = tol / jnp.maximum(jnp.maximum(*map(largest, units)), 1)
         fewest = _FEWEST_STEPS * (2 if system.matrix is None or system.matrix.cancels else 1)
         most = min(max(system.size // _UNKNOWNS_EACH, fewest), _MOST_STEPS)
@@ -148,6 +154,7 @@ class Newton(Node):
             plain = -old.length * solve(old.point.residual)
             mixed_in = -old.share * (old.mixed_in + plain)
             z = old.point.z + (plain if system.convex else plain + mixed_in)
+            z = z if equations.domain is None else _kept_inside(equations.domain, old.point.z, z)
             value = system.fn(equations.position(z))
             value = written_once(value) if system.matrix is None else value
             residual, before = equations.residual(z, value), old.point.norm
@@ -160,6 +167,7 @@ class Newton(Node):
             # Close to a solution the active set is known, and a rise in ‖F‖ would only be noise.
             far = before > min(100 * epsilon(z) ** 0.5, 1e-3)
             leeway = jnp.where(first & far & (system.box.size > 0), _LEEWAY, 1)
+            leeway = jnp.where(first & far & jnp.logical_not(self.searches), jnp.inf, leeway)
             accepted = (trial.norm < leeway * before) & ~old.done
             taken, length = old.taken + accepted, jnp.where(accepted, 1, old.length / _SHORTENING)
             enough = (taken >= most) | (trial.norm <= target)
@@ -188,6 +196,13 @@ class Newton(Node):
         return state
 
 
+def _kept_inside(domain: Box, z: Array, target: Array) -> Array:
+    """A step is reflected at a bound, where slopes may be infinite. A root there is still neared."""
+    edge = domain.clip(target)
+    back = jnp.minimum(jnp.abs(target - edge), _STANDOFF * jnp.abs(z - edge))
+    return edge + jnp.sign(z - edge) * back
+
+
 def _rows_grow(system: System) -> bool:
     """Whether a row's unit grows with the unknowns. In a pair it must match its unknown's unit."""
     return system.matrix is None and not system.box.size
@@ -202,7 +217,7 @@ def _own_equations(given: Reformulated, point: Point, operator: Operator) -> Ref
     sizes = units.unknowns * (jnp.maximum(jnp.abs(point.z), 1) if _rows_grow(system) else 1)
     lengths = jnp.sqrt(operator.sums(given.scaled(jnp.ones_like(point.value)), sizes, 2, axis=1))
     rows = positive_or(units.rows * lengths, positive_or(jnp.abs(point.value), units.rows))
-    return Reformulated(system, given.reformulation, units._replace(rows=rows))
+    return Reformulated(system, given.reformulation, units._replace(rows=rows), given.tol)
 
 
 class _SoftMin(Reformulation):

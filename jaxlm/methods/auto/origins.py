@@ -12,9 +12,6 @@ from jaxlm.support.numerics import concatenate, largest, positive_or, scattered
 from jaxlm.support.pytree import select
 from jaxlm.systems.system import Box, Fit
 
-# How far inside its bounds a fresh start lies, in units: well inside for the central path.
-_MARGIN, _PATH_MARGIN = 0.01, 1.0
-
 
 def active_set_start(instance: Instance, tally: Tally) -> tuple[Array, Tally]:
     """The active set's answer, which counts as one step, or else the instance's own start."""
@@ -32,19 +29,17 @@ def active_set_start(instance: Instance, tally: Tally) -> tuple[Array, Tally]:
 
 
 def later_origin(
-    instance: Instance, attempt: Attempt, best: Array, last: Array, seed: Array
+    instance: Instance, attempt: Attempt, among: set[Origin], best: Array, last: Array, seed: Array
 ) -> Array:
-    """The point at which a fallback begins."""
-    system, units = instance.system, instance.units.unknowns
-    x = select(
-        attempt.origin == Origin.RANDOM, _random(instance, attempt.spread, seed), instance.start
-    )
-    margin = jnp.where(attempt.origin == Origin.DEEP_INSIDE, _PATH_MARGIN, _MARGIN)
-    x = system.box.clip(x, margin * units[: system.box.size])
+    """The point at which a fallback begins. Only the origins `among` its plan's are compiled."""
+    system, x, inset = instance.system, instance.start, attempt.inset * instance.units.unknowns
+    if Origin.RANDOM in among:
+        x = jnp.where(attempt.origin == Origin.RANDOM, _random(instance, attempt.spread, seed), x)
+    x = system.box.clip(x, inset[: system.box.size])
     if system.domain is not None:
-        x = system.domain.clip(x, _MARGIN * units)
+        x = system.domain.clip(x, inset)
     for origin, point in (Origin.ZERO, 0), (Origin.BEST, best), (Origin.LAST, last):
-        x = jnp.where(attempt.origin == origin, point, x)
+        x = jnp.where(attempt.origin == origin, point, x) if origin in among else x
     return x
 
 

@@ -1,4 +1,4 @@
-"""The plans of `Auto`: for each kind of system, a list of named stages, the local ones first."""
+"""The plans of `Auto`: for each kind of system, a short list of named stages, local ones first."""
 
 import enum
 from typing import Any, NamedTuple
@@ -14,29 +14,38 @@ from jaxlm.methods.auto.interior import Interior
 from jaxlm.methods.auto.newton import Newton
 from jaxlm.methods.auto.proximal import Proximal
 from jaxlm.status import Stage
+from jaxlm.support.pytree import replace
 from jaxlm.systems.system import ConvexProgram, Fit, QuadraticProgram
 from jaxlm.verdict.base import default_tolerance
 
 
 class Origin(enum.IntEnum):
-    """Where an attempt begins. The first three are for a first attempt only."""
+    """Where an attempt begins. A fallback's start is moved inside the bounds."""
 
     START = 0
-    PATH_START = 1
-    ACTIVE_SET = 2
-    INSIDE = 3
-    DEEP_INSIDE = 4
-    ZERO = 5
-    BEST = 6
-    LAST = 7
-    RANDOM = 8
+    ACTIVE_SET = 1
+    ZERO = 2
+    BEST = 3
+    LAST = 4
+    RANDOM = 5
 
 
 class Attempt(NamedTuple):
+    """One run of a stepper. When the code runs, the fields that differ within a plan are arrays.
+
+    Attributes:
+        inset: How far inside the bounds a start is moved, in units.
+        spread: The size of a random start, in units.
+        rescales: Whether to work in the units that the origin suggests, instead of the system's.
+        searches: Whether to look for a Farkas certificate first.
+        objective: The factor of a program's objective. At 0 the attempt only seeks feasibility.
+    """
+
     stepper: Any
     origin: Any
     patience: Patience
     stage: Any = Stage.LOCAL
+    inset: Any = 0.01
     spread: Any = 1.0
     rescales: Any = False
     searches: Any = False
@@ -44,51 +53,122 @@ class Attempt(NamedTuple):
 
 
 def plan_for(instance: Instance) -> list[Attempt]:
-    """The first attempt, and then the fallbacks."""
+    """The first attempt, and then the fallbacks. The last of these returns to the best point."""
     match instance.system:
         case Fit():
             return _for_fits()
         case ConvexProgram():
             return _for_programs(instance)
-        case system if system.domain is not None:
-            return _for_bounded_equations(instance)
         case system if system.box.cones is not None:
             return _for_cones(instance)
     return _for_roots(instance)
 
 
+# A first attempt gives up early, because a slow instance holds up the others in its chunk.
+_FIRST_NEWTON = Attempt(Newton(quick=True), Origin.START, Patience(10, 0.9, 100))
+# A cost levels off above zero, so here any real decrease counts as progress.
 _FIRST_DESCENT = Attempt(Damped(quick=True), Origin.START, Patience(10, 1 - 1e-6, 200))
+
+_NEWTON = Attempt(Newton(), Origin.BEST, Patience(15, 0.9, 100))
+# Rows that are tiny in the system's units count in the units of the best point.
+_POLISH = _NEWTON._replace(rescales=True)
+# Without smoothing, Newton's method keeps to the active set that a good start suggests. Without a
+# line search, it crosses the ridges of ‖F‖ that a product such as H·OH = 1e-14 raises.
+_PLAIN_NEWTON = Attempt(Newton(smoothing=0.0, searches=False), Origin.START, Patience(15, 0.9, 100))
 _DESCENT = Attempt(Damped(adaptive=False, memory=0.5), Origin.BEST, Patience(20, 0.9, 200))
+_PROJECTED = _DESCENT._replace(stepper=replace(_DESCENT.stepper, project=True), origin=Origin.START)
+# ‖F‖ rises and falls along the curve, so only the number of steps limits it. A descent finishes.
+_HOMOTOPY = [
+    Attempt(Homotopy(), Origin.START, Patience(200, 0.0, 200), Stage.GLOBAL),
+    _DESCENT._replace(origin=Origin.LAST, stage=Stage.GLOBAL),
+]
+# The path must begin beyond the solution, which an ill-conditioned matrix puts far out.
 _PATH_SPREADS = (1.0, 1e4, 1e8)
+# The sizes of random starts in the system's units, taken in turn.
 _SPREADS = (1.0, 0.1, 10.0, 0.01)
+# Restarts are cheap up to this many unknowns. Beyond it they rarely hit, and only a few are made.
 _SMALL = 200
 
 
-def _first_newton(instance: Instance) -> Attempt:
-    system, dense = instance.system, isinstance(instance.start_operator, Blocks)
-    # An LCP can have several solutions, and then the user's start says which is wanted.
-    wanted = instance.unweighted is not False and (system.convex or instance.guessed)
-    origin = Origin.ACTIVE_SET if wanted and dense and instance.dual else Origin.START
-    return Attempt(Newton(instance.judge.tol, quick=True), origin, Patience(10, 0.9, 100))
+def _central_paths(spreads: tuple[float, ...]) -> list[Attempt]:
+    """The path only nears the bounds, and Newton's steps land on them."""
+    paths = (Attempt(Interior(s), Origin.START, Patience(20, 0.9, 150), inset=1.0) for s in spreads)
+    return [each for path in paths for each in (path, _NEWTON, _POLISH)]
 
 
-def _newton(instance: Instance, **options: Any) -> Attempt:
-    return Attempt(
-        Newton(instance.judge.tol, quick=False), Origin.BEST, Patience(15, 0.9, 100), **options
-    )
-
-
-def _paths(instance, spreads: tuple[float, ...]) -> list[Attempt]:
-    path = lambda s: Attempt(Interior(s), Origin.DEEP_INSIDE, Patience(20, 0.9, 150))
+def _restarts(attempts: list[Attempt], count: int) -> list[Attempt]:
+    """So many random starts, which take the attempts in turn and each through every spread."""
     return [
-        each
-        for s in spreads
-        for each in (path(s), _newton(instance), _newton(instance, rescales=True))
+        attempts[k % len(attempts)]._replace(
+            origin=Origin.RANDOM,
+            spread=_SPREADS[k // len(attempts) % len(_SPREADS)],
+            stage=Stage.GLOBAL,
+        )
+        for k in range(count)
     ]
 
 
+def _first_newton(instance: Instance) -> Attempt:
+    # An LCP can have several solutions, and then the user's start says which is wanted.
+    wanted = instance.unweighted is not False and (instance.system.convex or instance.guessed)
+    if wanted and instance.dual and isinstance(instance.start_operator, Blocks):
+        return _FIRST_NEWTON._replace(origin=Origin.ACTIVE_SET)
+    return _FIRST_NEWTON
+
+
+# A matrix problem with more unknowns keeps to the steps that use its structure.
+_LARGEST_QR = 4096
+# A game can have few starts that lead to a solution, and a matrix problem's steps are cheap.
+_RESTARTS, _RESTARTS_IF_AFFINE = 12, 64
+
+
+def _for_roots(instance: Instance) -> list[Attempt]:
+    system, small = instance.system, instance.system.size <= _SMALL
+    homotopy = _HOMOTOPY if system.aligned and system.domain is None else []
+    restarts = _restarts([_PROJECTED, _DESCENT], _RESTARTS if small else 2)
+    if not system.is_square:
+        polish = _DESCENT._replace(rescales=True)
+        return [_FIRST_DESCENT, polish, _DESCENT, _PROJECTED, *restarts, polish]
+    if system.box.size == 0:
+        local = [_POLISH, _DESCENT, _PROJECTED, _PLAIN_NEWTON]
+    elif system.matrix is None:
+        local = [_POLISH, _PLAIN_NEWTON, *_central_paths(_PATH_SPREADS[:1]), _DESCENT, _PROJECTED]
+    else:
+        local = [_POLISH, *_central_paths(_PATH_SPREADS)]
+        # On a large problem the search is dear, and the first path may make it needless.
+        place = 0 if small else 3
+        local[place] = local[place]._replace(searches=instance.search is not None)
+        if system.size > _LARGEST_QR:
+            return [_first_newton(instance), *local]
+        local += [_DESCENT, _PROJECTED]
+        restarts = _restarts([_PROJECTED, _NEWTON], _RESTARTS_IF_AFFINE if small else 4)
+    return [_first_newton(instance), *local, *homotopy, *restarts, _POLISH]
+
+
+# Reactions can shift for long among redundant contacts before the residual falls.
+_PROXIMAL = Attempt(Proximal(1.0), Origin.START, Patience(200, 0.9, 1500))
+
+
+def _for_cones(instance: Instance) -> list[Attempt]:
+    """Proximal steps need each row to belong to an unknown. Where they apply, they replace LM."""
+    patient, gentle = _DESCENT._replace(origin=Origin.START), _DESCENT
+    if instance.system.aligned:
+        patient, gentle = _PROXIMAL, _PROXIMAL._replace(stepper=Proximal(0.01), origin=Origin.BEST)
+    plan = [_FIRST_NEWTON, _POLISH, patient, _POLISH, gentle]
+    for restart in _restarts([_NEWTON], 8 if instance.system.size <= _SMALL else 4):
+        plan += [restart, patient._replace(origin=Origin.LAST, stage=Stage.GLOBAL)]
+    return [*plan, _POLISH]
+
+
+# Beyond this many unknowns a sparse program is nearly always degenerate, and begins with the path.
 _LARGE_PROGRAM = 300
-_LONG_PATH = Attempt(Interior(100.0, relief=1e4), Origin.PATH_START, Patience(30, 0.9, 250))
+# A path that begins far out takes a few more steps, but one that begins too close creeps. The
+# limit on the relief stops the multipliers of redundant rows from drifting without end.
+_LONG_PATH = Attempt(Interior(100.0, relief=1e4), Origin.START, Patience(30, 0.9, 250))
+# Without an objective, nothing but infeasibility makes the multipliers grow. A firm proximal term
+# copes with redundant rows. A slight conflict needs a weak one, and a start further out.
+_FEASIBILITY_PATHS = Interior(1e2, relief=1.0), Interior(1e4)
+# Constraints count as met once each is within this share of the default tolerance, in units.
 _FEASIBLE = 0.01
 
 
@@ -96,93 +176,20 @@ def _for_programs(instance: Instance) -> list[Attempt]:
     system = instance.system
     sparse = isinstance(instance.start_operator, SparseMatrix | MarketBlocks)
     large = instance.guessed and sparse and system.size > _LARGE_PROGRAM
-    enough = _FEASIBLE * default_tolerance(instance.start) * system.size**0.5
-    until_feasible = _LONG_PATH.patience._replace(enough=enough)
-    feasibility = [
-        Attempt(path, Origin.ZERO, until_feasible, objective=0.0)
-        for path in (Interior(1e2, 1.0), Interior(1e4))
-    ]
-    return [
-        _LONG_PATH if large else _first_newton(instance),
-        *(feasibility if isinstance(system, QuadraticProgram) else []),
-        _newton(instance, rescales=True),
-        *_paths(instance, _PATH_SPREADS if system.box.size else ()),
-    ]
+    plan = [_LONG_PATH if large else _first_newton(instance)]
+    if isinstance(system, QuadraticProgram):
+        enough = _FEASIBLE * default_tolerance(instance.start) * system.size**0.5
+        patience = _LONG_PATH.patience._replace(enough=enough)
+        plan += [Attempt(path, Origin.ZERO, patience, objective=0.0) for path in _FEASIBILITY_PATHS]
+    return [*plan, _POLISH, *_central_paths(_PATH_SPREADS if system.box.size else ())]
 
 
-_HOMOTOPY = Attempt(Homotopy(), Origin.INSIDE, Patience(1000, 0.0, 1000), Stage.GLOBAL)
-_PROXIMAL = Attempt(Proximal(1.0), Origin.INSIDE, Patience(200, 0.9, 1500))
-_RESTART_ROUNDS = 8
-_LARGEST_QR = 4096
-
-
-def _for_roots(instance: Instance) -> list[Attempt]:
-    system, pairs = instance.system, instance.system.box.size
-    polish = (
-        _newton(instance, rescales=True) if system.is_square else _DESCENT._replace(rescales=True)
-    )
-    attempts = [_first_newton(instance) if system.is_square else _FIRST_DESCENT, polish]
-    if pairs:
-        attempts += _paths(instance, _PATH_SPREADS[:1] if system.matrix is None else _PATH_SPREADS)
-        place = 1 if system.size <= _SMALL else 4
-        attempts[place] = attempts[place]._replace(searches=instance.search is not None)
-        if system.matrix is not None and system.size > _LARGEST_QR:
-            return attempts
-    projected = _DESCENT._replace(stepper=Damped(project=True, adaptive=False, memory=0.5))
-    curve = [_HOMOTOPY, _DESCENT._replace(origin=Origin.LAST, stage=Stage.GLOBAL)] * (
-        system.is_square and system.aligned
-    )
-    attempts += [
-        _DESCENT,
-        projected._replace(origin=Origin.INSIDE),
-        _DESCENT._replace(stepper=Damped(memory=0.5)),
-        *curve,
-        polish,
-    ]
-    for turn in range(_RESTART_ROUNDS * (2 if pairs else 1) if system.size <= _SMALL else 1):
-        spreads = [_SPREADS[(turn + shift) % len(_SPREADS)] for shift in range(len(_SPREADS))]
-        attempts += [_restart(_DESCENT if turn % 2 else projected, spreads[0])]
-        attempts += [_restart(_newton(instance), spread) for spread in spreads if pairs]
-        if curve and (pairs or turn % 2):
-            attempts += [_restart(_HOMOTOPY, spreads[0]), curve[1]]
-    return [*attempts, polish]
-
-
-def _for_bounded_equations(instance) -> list[Attempt]:
-    descent = _DESCENT._replace(stepper=Damped(adaptive=False), rescales=True)
-    restarts = [
-        _restart(descent, spread)
-        for spread in _SPREADS * (3 if instance.system.size <= _SMALL else 1)
-    ]
-    return [_FIRST_DESCENT, descent, descent._replace(origin=Origin.INSIDE), *restarts, descent]
-
-
-def _for_cones(instance) -> list[Attempt]:
-    system, polish = instance.system, _newton(instance, rescales=True)
-    patient = _PROXIMAL if system.aligned else _DESCENT._replace(origin=Origin.INSIDE)
-    gentle = (
-        _PROXIMAL._replace(stepper=Proximal(0.01), origin=Origin.BEST)
-        if system.aligned
-        else _DESCENT
-    )
-    attempts = [_first_newton(instance), polish, patient, polish, gentle]
-    for spread in _SPREADS * (2 if system.size <= _SMALL else 1):
-        attempts += [
-            _restart(_newton(instance), spread),
-            patient._replace(origin=Origin.LAST, stage=Stage.GLOBAL),
-        ]
-    return [*attempts, polish]
-
-
-def _restart(attempt: Attempt, spread: float) -> Attempt:
-    return attempt._replace(origin=Origin.RANDOM, spread=spread, stage=Stage.GLOBAL)
-
-
+# A long, curved valley is crossed in many tiny gains.
 _FIT = Attempt(Damped(), Origin.BEST, Patience(30, 1 - 1e-9, 1000), rescales=True)
-_BRIEF = Patience(1, 0.0, 1)
+_EVENLY_DAMPED = _FIT._replace(stepper=Damped(adaptive=False), origin=Origin.START)
+# This only brings the best point of all to its verdict.
+_LAST_LOOK = _FIT._replace(patience=Patience(1, 0.0, 1))
 
 
 def _for_fits() -> list[Attempt]:
-    plain = _FIT._replace(stepper=Damped(adaptive=False), origin=Origin.INSIDE)
-    restarts = [_restart(_FIT, spread) for spread in _SPREADS[:3]]
-    return [_FIRST_DESCENT, _FIT, plain, *restarts, _FIT._replace(patience=_BRIEF)]
+    return [_FIRST_DESCENT, _FIT, _EVENLY_DAMPED, *_restarts([_FIT], 3), _LAST_LOOK]
