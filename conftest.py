@@ -26,7 +26,10 @@ os.environ["MPLBACKEND"] = "Agg"
 # The first of several processes would otherwise take three quarters of a GPU's memory.
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
 # Each test process has one core to itself.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+FLAGS = "--xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11, 1):  # The older emitter halves the time, and is gone since then.
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 jax.config.update("jax_enable_x64", True)
 # The strictest settings that a user's program may have.
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -10,6 +10,7 @@ also scored in float32, on the problems as published, where the checks ask for f
 
 import argparse
 import functools
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -118,6 +119,8 @@ def main():
     jax.config.update("jax_enable_x64", True)
     # Nearly all the time goes on compiling small problems, and none of it is measured.
     jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11, 1):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     jax.config.update("jax_traceback_in_locations_limit", 0)
     warnings.simplefilter("ignore", RuntimeWarning)
 

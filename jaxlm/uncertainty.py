@@ -63,7 +63,7 @@ def covariance(problem: LeastSquares, sol: Solution, *, absolute_sigma: bool = F
     }
     if len(lengths) > 1 or not mapped[-1]:
         raise ValueError("problem and sol must hold the same instances, but differ in length")
-    return in_chunks(one, inputs, Batch(mapped, len(sol)))
+    return in_chunks(one, Batch(mapped, len(sol)), len(sol), inputs)
 
 
 def _of_instance(absolute_sigma: bool, inputs: tuple[LeastSquares, Variables, Array]) -> Array:

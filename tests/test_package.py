@@ -55,7 +55,14 @@ SIGNATURES = {
 
 
 def test_the_public_surface_is_pinned():
-    assert set(jaxlm.__all__) == {*SIGNATURES, "Status", "SolveError", "plot", "testproblems"}
+    assert set(jaxlm.__all__) == {
+        *SIGNATURES,
+        "Stage",
+        "Status",
+        "SolveError",
+        "plot",
+        "testproblems",
+    }
     for name, parameters in SIGNATURES.items():
         assert list(inspect.signature(getattr(jaxlm, name)).parameters) == parameters.split()
     statuses = ["SOLVED", "STEP_LIMIT", "STALLED", "NON_FINITE", "INVALID_DATA"]

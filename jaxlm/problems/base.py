@@ -83,6 +83,10 @@ class Problem(Node):
         """The pattern of a function's Jacobian, if it is large and plainly sparse."""
         return None
 
+    def densified(self, largest: int) -> Self:
+        """With dense matrices if it has at most so many unknowns: all patterns then share code."""
+        return self
+
     def as_in_papers(self) -> "Problem":
         """The form that the published methods iterate on."""
         return self

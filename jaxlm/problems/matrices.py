@@ -1,6 +1,7 @@
 """What the problems that are given by matrices share."""
 
 import dataclasses
+import math
 from typing import Any, Self
 
 import jax
@@ -13,6 +14,7 @@ from jaxlm.problems import inputs
 from jaxlm.problems.base import Prepared, Problem, Variables, start_vectors
 from jaxlm.problems.cones import cone_weights
 from jaxlm.problems.labels import checked_labels
+from jaxlm.support import meshes
 from jaxlm.support.arrays import as_array, inspecting
 from jaxlm.support.pytree import is_traced, replace, static
 
@@ -70,6 +72,19 @@ class MatrixProblem(Problem):
             return True
         with inspecting(w) as (w,):
             return not w.any(axis=-1).all()
+
+    def unknown_count(self) -> int:
+        """The size of the problem's system."""
+        return self.sizes().x + (self.sizes().y or 0)
+
+    def densified(self, largest: int) -> Self:
+        sparse = {name: a for name, a in vars(self).items() if isinstance(a, Coordinates)}
+        needed = sum(math.prod(a.shape) * a.dtype.itemsize for a in sparse.values())
+        if not sparse or self.unknown_count() > largest or needed > inputs.HOST_BYTES:
+            return self
+        if is_traced(sparse) or not meshes.is_on_one_device(sparse):
+            return self
+        return replace(self, **{name: _dense(matrix) for name, matrix in sparse.items()})
 
     def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]:
         if pattern is not None:
@@ -173,6 +188,13 @@ class Data:
             fields[name] = jax.tree.map(lambda leaf: inputs.stored(leaf, dtype), array)
         notes = {"_columns": tuple(self._columns), "_labels": self._labels}
         return fields | {name: note for name, note in notes.items() if note}
+
+
+def _dense(matrix: Coordinates) -> Any:
+    """In NumPy, as JAX would compile a scatter for each pattern."""
+    entries, pattern = np.zeros(matrix.shape, matrix.dtype), matrix.pattern
+    np.add.at(entries, (..., pattern.rows, pattern.columns), jax.device_get(matrix.values))
+    return inputs.stored(entries, matrix.dtype)
 
 
 def _sparse(matrix: Any) -> AnyMatrix:

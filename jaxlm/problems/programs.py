@@ -1,6 +1,5 @@
 """What the quadratic programs share: their dual and their units."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,13 +12,14 @@ from jaxlm.linalg.products import Scales, scaled_sums, times
 from jaxlm.linalg.structured.saddle import SaddleBlocks
 from jaxlm.support.control import rarely
 from jaxlm.support.numerics import (
-    at_once,
+    any_of,
     concatenate,
     diagonal_of,
     epsilon,
     pad_to,
     positive_or,
     power_of_two,
+    sum_of,
 )
 from jaxlm.systems.dual import LARGEST_DUAL, Dual
 from jaxlm.systems.system import Box
@@ -92,7 +92,7 @@ class Program(NamedTuple):
             x = b[m:] if x_box is not None else times(moves, a, axis=0) - times(inverse, self.q)
             return unknowns(x, a[:m], b[:m])
 
-        usable = ~functools.reduce(jnp.logical_or, at_once(flaws))
+        usable = ~any_of(concatenate(flaws))
         return Dual(H, -times(moves, self.q), lower, upper, usable, from_dual)
 
     def units(self) -> Units:
@@ -136,7 +136,7 @@ class Program(NamedTuple):
         """All units from those of x. Rough scales for both kinds of row keep squares in range."""
         curved = scaled_sums(self.P, top, x, 2, axis=1)
         constraints = positive_or(jnp.sqrt(scaled_sums(self.A, bottom, x, 2, axis=1)), 1.0) / bottom
-        costs, barrier = at_once([x * (jnp.sqrt(curved) / top + jnp.abs(self.q)), self.w])
+        costs, barrier = sum_of(x * (jnp.sqrt(curved) / top + jnp.abs(self.q))), sum_of(self.w)
         cost = positive_or(costs / self.q.size + barrier / max(self.w.size, 1), cost)
         y = power_of_two(cost / constraints)
         slopes = jnp.sqrt(curved + scaled_sums(self.A, y, top, 2, axis=0)) / top

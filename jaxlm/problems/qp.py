@@ -131,6 +131,9 @@ class QP(MatrixProblem):
     def sizes(self) -> Variables:
         return Variables(self.q.shape[-1], None, self.lower.shape[-1])
 
+    def unknown_count(self) -> int:
+        return super().unknown_count() + self.sizes().y
+
     def _x_box(self) -> Box | None:
         if self.x_lower is None:
             return None

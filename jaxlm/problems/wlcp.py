@@ -60,6 +60,9 @@ class WLCP(MatrixProblem):
     def sizes(self) -> Variables:
         return Variables(self.P.shape[-1], self.P.shape[-1], self.R.shape[-1])
 
+    def unknown_count(self) -> int:
+        return sum(self.sizes())
+
     def system(self) -> System:
         n, _, m = self.sizes()
         matrix = SlackBlocks.of(self.P, self.Q, self.R)

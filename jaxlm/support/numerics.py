@@ -3,11 +3,10 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlm.support.platforms import on_accelerator
@@ -61,25 +60,6 @@ def largest(values: Array) -> Array:
 def sizes_of(values: Array) -> Array:
     """|values|, with NaN as the largest of all."""
     return jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values))
-
-
-def at_once(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
-    """The sum of each array, and then `largest` of each of the others, from one kernel.
-
-    The sum of flags says whether any is set.
-    """
-    arrays = [array.ravel() for array in (*sums, *map(sizes_of, maxima))]
-    size = max(array.size for array in arrays)
-    # One running sum of very many would lose digits. A GPU fuses plain sums with what follows.
-    if on_accelerator() or not 0 < size <= _LONGEST_FUSED**2:
-        return [*(any_of(a) if a.dtype == bool else sum_of(a) for a in sums), *map(largest, maxima)]
-    rules = [jnp.add] * len(sums) + [jnp.maximum] * len(maxima)
-
-    def combine(old: list[Array], new: list[Array]) -> list[Array]:
-        return [rule(a, b) for rule, a, b in zip(rules, old, new, strict=True)]
-
-    zeros = [np.zeros((), array.dtype) for array in arrays]
-    return lax.reduce([pad_to(array, size) for array in arrays], zeros, combine, [0])
 
 
 def inner(a: Array, b: Array) -> Array:

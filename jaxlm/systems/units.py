@@ -17,13 +17,13 @@ from jaxlm.support.control import rarely, repeat
 from jaxlm.support.numerics import (
     all_of,
     any_of,
-    at_once,
     inset,
     largest,
     norm,
     pad_to,
     positive_or,
     power_of_two,
+    sum_of,
 )
 from jaxlm.systems.cones import Cones
 from jaxlm.systems.system import Fit, System
@@ -56,10 +56,10 @@ class Units(NamedTuple):
 def is_well_scaled(operator: Operator, rows: Array, unknowns: Scales, *constants: Array) -> Array:
     """Whether the scaled G′ has columns of like length, and each scaled vector is 0 or near 1."""
     squares = operator.sums(1 / rows, unknowns, 2, axis=0)
-    most, inverse_of_least, *levels = at_once(maxima=[squares, 1 / squares, *constants])
+    most = largest(squares)
     # A full column is √rows times as long as one with a single entry.
-    suitable = most * inverse_of_least < min(8 * rows.size**0.5, 8 * _NEAR) ** 2
-    for level in (jnp.sqrt(most), *levels):
+    suitable = most * largest(1 / squares) < min(8 * rows.size**0.5, 8 * _NEAR) ** 2
+    for level in (jnp.sqrt(most), *map(largest, constants)):
         suitable &= (level == 0) | ((level <= _NEAR) & (level >= 1 / _NEAR))
     return suitable
 
@@ -110,8 +110,7 @@ def typical(*vectors: Array) -> list[Array]:
     It is 0 if there are none.
     """
     roots = [jnp.sqrt(positive_or(jnp.abs(vector), 0.0)) for vector in vectors]
-    sums = at_once([part for root in roots for part in (root, jnp.sign(root))])
-    return list((jnp.stack(sums[::2]) / jnp.maximum(jnp.stack(sums[1::2]), 1)) ** 2)
+    return [(sum_of(root) / jnp.maximum(sum_of(jnp.sign(root)), 1)) ** 2 for root in roots]
 
 
 def equilibrated(operator: Operator) -> Units:

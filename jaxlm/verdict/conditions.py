@@ -1,12 +1,17 @@
 """How far a point is from meeting a system's conditions, row by row."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.support.numerics import any_of, at_once, concatenate, epsilon, norm, underflow
+from jaxlm.support.numerics import (
+    any_of,
+    concatenate,
+    epsilon,
+    largest,
+    norm,
+    underflow,
+)
 from jaxlm.systems.cones import length
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
@@ -18,8 +23,7 @@ _CONE_ROUNDINGS = 16
 
 def violation(system: System, x: Array, value: Array, units: Units | None = None) -> Array:
     """The largest violation of the system's conditions, in the given units or the user's."""
-    parts = [errors for errors in _errors(system, x, value, units) if errors.size]
-    return functools.reduce(jnp.maximum, at_once(maxima=parts))
+    return jnp.maximum(*map(largest, _errors(system, x, value, units)))
 
 
 def violations(system: System, x: Array, value: Array) -> Array:

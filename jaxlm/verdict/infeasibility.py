@@ -15,7 +15,7 @@ from jaxlm.linalg.solvers.default import LARGEST_DENSIFIED
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.linalg.structured.sparse import MAX_BYTES, SparseMatrix
 from jaxlm.support.control import repeat
-from jaxlm.support.numerics import at_once, concatenate, epsilon
+from jaxlm.support.numerics import concatenate, epsilon, inner, sum_of
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.units import Units
 from jaxlm.verdict.base import MANY_ROUNDINGS
@@ -62,7 +62,7 @@ def search_region(region: Polyhedron, units: Units, wanted: Array) -> Proof:
         misfit = violations(rows)
         move = removable(misfit)
         moved = rows - _best_length(violations, rows, move) * move
-        old, new, promised = at_once([misfit**2, violations(moved) ** 2, (active * move) ** 2])
+        old, new, promised = (inner(a, a) for a in (misfit, violations(moved), active * move))
         # A second pass makes what is left exact beside itself, however slight the conflict is.
         rest = misfit - active * move
         rest -= active * removable(rest)
@@ -85,7 +85,7 @@ def _best_length(violations: Callable[[Array], Array], rows: Array, move: Array)
     def trial(_: Array, bracket: Array) -> Array:
         low, length, high = bracket
         misfit = violations(rows - length * move)
-        fall, curvature = at_once([misfit * move, jnp.where(misfit != 0, move**2, 0)])
+        fall, curvature = inner(misfit, move), sum_of(jnp.where(misfit != 0, move**2, 0))
         low, high = jnp.where(fall >= 0, length, low), jnp.where(fall > 0, high, length)
         length += fall / curvature
         inside = (low <= length) & (length <= high)

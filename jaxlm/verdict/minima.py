@@ -14,8 +14,9 @@ from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.support.control import rarely, repeat
 from jaxlm.support.numerics import (
     all_of,
-    at_once,
+    any_of,
     epsilon,
+    inner,
     inset,
     largest,
     norm,
@@ -122,13 +123,14 @@ class MinimumJudge(Judge):
         moving = self._restless(x, slopes, step * slopes.scale)
         tidy = self.snapped(x, value, units)
         unsure = (tidy != 0) & (self._restless(x, slopes, slopes.shares) | drifted)
-        moves, far, squares, terms, unsure, moved, residual = at_once(
-            [moving, drifted, step**2, slopes.sums * jnp.abs(tidy), unsure, tidy != x],
-            [slopes.shares],
+        terms, moved, residual = (
+            total(slopes.sums * tidy),
+            any_of(tidy != x),
+            largest(slopes.shares),
         )
-        likely = (residual <= jnp.maximum(tol * jnp.minimum(cost, 1), rounding)) & ~moves
-        short = jnp.sqrt(squares) * slopes.scale <= _TRUSTED_LENGTH * tol * cost + rounding
-        certain = likely & short & ~far
+        likely = (residual <= jnp.maximum(tol * jnp.minimum(cost, 1), rounding)) & ~any_of(moving)
+        short = norm(step) * slopes.scale <= _TRUSTED_LENGTH * tol * cost + rounding
+        certain = likely & short & ~any_of(drifted)
         # Rounding that shows in an inexact fit's cost can hide an asymptote from the quick step.
         certain &= (rounding < tol * cost) | (cost < MANY_ROUNDINGS * rounding)
         solved = rarely(
@@ -143,7 +145,7 @@ class MinimumJudge(Judge):
             least = inset(jnp.zeros_like(terms))
             of_inset = jnp.minimum(2 * least * total(slopes.sums), jnp.sqrt(least))
             misfit, moved = jnp.maximum(misfit - of_inset, 0), moved | (terms == 0)
-        fits = (misfit <= epsilon(x) * terms) & (misfit < jnp.inf) & ~unsure & moved
+        fits = (misfit <= epsilon(x) * terms) & (misfit < jnp.inf) & ~any_of(unsure) & moved
         # A minimiser must not lose to an earlier point whose cost is lower only by rounding.
         point = JudgedPoint(x, value, residual, solved, cost - jnp.where(solved, rounding, 0))
         return select(fits, JudgedPoint(tidy, tidy_value, misfit, fits, misfit), point)
@@ -163,8 +165,7 @@ class MinimumJudge(Judge):
         if (domain := self.system.domain) is not None:
             held = domain.holds_back(x, gradient)
         shares = jnp.where(held, 0, jnp.abs(gradient)) / positive_or(columns, 1.0) * scale
-        squares, terms = at_once([(value / scale) ** 2, jnp.abs(columns * x)])
-        cost = scale * jnp.sqrt(squares)
+        cost, terms = scale * norm(value / scale), total(columns * x)
         finite, rounding = jnp.isfinite(cost) & jnp.isfinite(sums), epsilon(x) * (terms + cost)
         if domain is not None:  # F is taken just inside a bound. At a pole that makes all of it.
             margin = jnp.maximum(default_tolerance(x) ** 0.5 * cost, inset(x) ** 0.25)
@@ -197,8 +198,8 @@ class MinimumJudge(Judge):
     ) -> Array:
         """The test with exact factors, and what it allows for once progress has ended."""
         full, (cost, rounding, *_) = self._full_step(x, value, jacobian, slopes), slopes
-        restless = [self._restless(x, slopes, full.step, last) for last in (False, True)]
-        moves, moves_far, residual = at_once(restless, [slopes.shares])
+        moves, moves_far = (any_of(self._restless(x, slopes, full.step, k)) for k in (False, True))
+        residual = largest(slopes.shares)
         passes = (full.removable <= default_tolerance(x) * cost + rounding) & (residual < jnp.inf)
         passes &= ~full.lost & ~moves
         if effort is Effort.UNDER_WAY:
@@ -219,11 +220,9 @@ class MinimumJudge(Judge):
         tol, sizes = default_tolerance(x), jnp.abs(x) + self.start_sizes
         flat = (shares <= slopes.unseen) | (shares / cost * (columns * sizes / cost) <= tol**0.625)
         alone, restless = (self._restless(x, slopes, step, True) for step in (shares, full.step))
-        moving = self._restless(x, slopes, full.step) & (columns != 0)
-        steep, jointly, moves, powerless, terms = at_once(
-            [~flat, restless & ~alone, moving, columns == 0, columns * sizes]
-        )
-        hopeful = ~steep & (level | ~(full.lost | full.suspect))
+        moves = any_of(self._restless(x, slopes, full.step) & (columns != 0))
+        jointly, terms = any_of(restless & ~alone), inner(columns, sizes)
+        hopeful = all_of(flat) & (level | ~(full.lost | full.suspect))
         together = jnp.where(alone | held | (level & ~jointly), 0, full.step / columns)
         lengths, margin = (sizes, positive_or(cost / columns, sizes)), MANY_ROUNDINGS * rounding
         lowest = is_lowest_nearby(self.system, x, cost, margin, hopeful, alone, together, lengths)
@@ -235,7 +234,7 @@ class MinimumJudge(Judge):
         linear = jnp.abs(norm(far_on / full.removable) / LONG_MOVE - 1) < STRAY
         exact = (cost <= noise) & ~moves & ~full.drifted
         exact = (exact | ((cost <= jnp.maximum(noise, tol)) & linear & ~jointly)) & ~full.lost
-        faded = exact & powerless & (value == 0)
+        faded = exact & any_of(columns == 0) & (value == 0)
         return lowest | (exact & reaches_zero(self.system, self.start, x, faded))
 
     def _full_step(self, x: Array, value: Array, jacobian: Jacobian, slopes: _Slopes) -> _FullStep:
@@ -243,8 +242,8 @@ class MinimumJudge(Judge):
         cost, rounding, columns, _, held, sums, scale = slopes
         tol, eps, drifted = default_tolerance(x), epsilon(x), self._drifted(x, slopes)
         effects, size = jnp.where(held, 0, columns * x), rounding / eps
-        whole, first_misfit = at_once([(jacobian.mv(effects) / size) ** 2, abs(self.start_value)])
-        cancelling = jnp.abs(effects) > _CANCELLING * (size * jnp.sqrt(whole) + cost)
+        whole, first_misfit = norm(jacobian.mv(effects) / size), total(self.start_value)
+        cancelling = jnp.abs(effects) > _CANCELLING * (size * whole + cost)
         # A valley that was there from the start has minimisers all along it. But terms that have
         # outgrown the start's until their rounding shows in the cost may be on an asymptote.
         at_start = self.start_operator.sums(1.0, self.start, 1, axis=0)
@@ -265,14 +264,14 @@ class MinimumJudge(Judge):
 
         start = solve(value / scale), jnp.array(True)
         step, _ = repeat(lambda state: state[1], one_pass, start, _MOST_PASSES)
-        losses = [(move - back) ** 2 - (_LOST_SHARE * move) ** 2 for back in returned]
-        flags = [drifted, move > 0, ~(columns > 0), (swollen | drifted) & cancelling & shows]
-        removed, loss, first_loss, far, suspect, powerless, imprecise = at_once(
-            [jacobian.mv(step) ** 2, *losses, *flags]
+        redundant, always = (norm(move - back) > _LOST_SHARE * norm(move) for back in returned)
+        powerless, imprecise = (
+            ~all_of(columns > 0),
+            any_of((swollen | drifted) & cancelling & shows),
         )
-        redundant, always = loss > 0, first_loss > 0
         lost = (redundant & (~always | powerless)) | (always & imprecise)
-        return _FullStep(step * scale, jnp.sqrt(removed) * scale, far, suspect, redundant, lost)
+        removable, suspect = norm(jacobian.mv(step)) * scale, any_of(move > 0)
+        return _FullStep(step * scale, removable, any_of(drifted), suspect, redundant, lost)
 
     def _first_jacobian(self, move: Array) -> Jacobian:
         """J at the start. Rows are scaled by a move's terms, lest a huge one hide the others."""

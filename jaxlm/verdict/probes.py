@@ -13,7 +13,6 @@ from jaxlm.support.control import repeat
 from jaxlm.support.numerics import (
     all_of,
     any_of,
-    at_once,
     epsilon,
     largest,
     norm,
@@ -86,7 +85,9 @@ def reaches_zero(system: System, start: Array, x: Array, flat: Array) -> Array:
 
     halvings = 2 * jnp.finfo(x.dtype).nmant  # From a width of 1 to one of ε².
     edge = repeat(is_wide, halve, jnp.array([0, any_of(flat)], x.dtype), halvings)[0]
-    value, slope = jax.jvp(along, (edge,), (jnp.ones_like(edge),))
+    # The slope counts over the edge's own distance from zero. Over a huge x's, any would be steep.
+    length = jnp.minimum(edge + positive_or(largest(start) / largest(x - start), 0.0), 1)
+    value, slope = jax.jvp(along, (edge,), (length,))
     return all_of((jnp.abs(value) <= default_tolerance(x) * jnp.abs(slope)) | (value == 0))
 
 
@@ -125,9 +126,8 @@ def is_lowest_nearby(
         if (domain := system.domain) is not None:
             blocked = jnp.stack([x >= domain.upper, x <= domain.lower])
             rises |= jnp.any(blocked & own, axis=1, keepdims=True)
-        risen, fallen, changed = at_once(
-            [rises[0] & rises[1], both_ways[:, :2] < -margin, jnp.abs(changes) > margin]
-        )
+        risen, fallen = any_of(rises[0] & rises[1]), any_of(both_ways[:, :2] < -margin)
+        changed = any_of(jnp.abs(changes) > margin)
         last = k == count - 1
         passes = ~last | (risen & ~fallen) | ~changed
         return jnp.where(last, following(j), j), jnp.where(last, 0, k + 1), changes, passes

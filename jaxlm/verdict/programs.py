@@ -14,11 +14,13 @@ from jaxlm.linalg.operators import Operator
 from jaxlm.linalg.products import scaled_sums, times
 from jaxlm.support.control import rarely
 from jaxlm.support.numerics import (
-    at_once,
     epsilon,
+    largest,
     pad_to,
     positive_or,
     scattered,
+    sum_of,
+    total,
 )
 from jaxlm.systems.quadratic import Quadratic
 from jaxlm.systems.system import QuadraticProgram, System
@@ -112,7 +114,7 @@ class ProgramJudge(RootJudge):
             step = jnp.abs(jax.vmap(step_for)(jnp.stack([slope, noise[x]]))).sum(0)
             tol = default_tolerance(z)
             share = jnp.where(effort == Effort.UNDER_WAY, min(tol**0.5, _FURTHEST), _FURTHEST)
-            length, size = at_once(maxima=[step / units, z[x] / units])
+            length, size = largest(step / units), largest(z[x] / units)
             return (length <= share * jnp.maximum(size, tol**0.5)) & convex, ~convex
 
         # If P is well conditioned, the conditions alone pin x down.
@@ -147,17 +149,19 @@ class ProgramJudge(RootJudge):
         """Neither a huge cost that x avoids nor huge multipliers may drown the costs that count."""
         x, eps, units = program.x, epsilon(z), self.units.unknowns[program.x]
         weights, sizes = pad_to(self.system.box.weight, z.size), jnp.abs(z[x]) / units
-        barrier, level = at_once([weights[: x.start]], [sizes])
-        level, curved = jnp.maximum(level, 1), scaled_sums(program.P, units, units, 1, axis=1)
+        barrier = sum_of(weights[: x.start])
+        level, curved = (
+            jnp.maximum(largest(sizes), 1),
+            scaled_sums(program.P, units, units, 1, axis=1),
+        )
         costs = level * curved + units * jnp.abs(program.q) + weights[x] + barrier
         pressed, _ = self._pressed(z, value)
         if self.system.box.size > x.stop:  # A soft row that gives way is a cost too.
             prices = jnp.where(pressed, z, 0)[x.stop :]
             costs += scaled_sums(program.A, prices, units, 1, axis=0)
-        touched, inverse_of_least = at_once(
-            maxima=[jnp.where(pressed[x], 0, costs * sizes), positive_or(1 / costs, 0.0)]
-        )
-        scale = jnp.maximum(jnp.maximum(touched / level, 1 / inverse_of_least), costs)
+        touched = largest(jnp.where(pressed[x], 0, costs * sizes))
+        least = 1 / largest(positive_or(1 / costs, 0.0))
+        scale = jnp.maximum(jnp.maximum(touched / level, least), costs)
         most = eps**CEILING_POWER * scale / units - eps * terms[x]
         return jnp.pad(most, (x.start, z.size - x.stop), constant_values=jnp.inf)
 
@@ -172,8 +176,8 @@ class ProgramJudge(RootJudge):
         costs = jnp.abs(self.start_value * x) + jnp.abs(products - gaps)
         rounding = MANY_ROUNDINGS * epsilon(x) * jnp.abs(x) * terms
         allowed = default_tolerance(x) * (costs + jnp.abs(prices)) + rounding
-        gap, allowed, doubt, cost, price, unit = at_once(
-            [gaps, allowed, jnp.abs(gaps), costs, prices], [self.units.unknowns * self.units.rows]
+        size = (
+            sum_of(costs) + jnp.abs(sum_of(prices)) + largest(self.units.unknowns * self.units.rows)
         )
         # The rounding of huge multipliers leaves the objective unknown, and must not excuse that.
-        return (jnp.abs(gap) <= allowed) & (doubt <= _WIDEST_GAP * (cost + jnp.abs(price) + unit))
+        return (jnp.abs(sum_of(gaps)) <= sum_of(allowed)) & (total(gaps) <= _WIDEST_GAP * size)

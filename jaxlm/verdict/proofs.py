@@ -9,7 +9,6 @@ The first test does not depend on units. The second is what keeps a feasible pro
 interior, whose multipliers may grow as well, from passing.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -21,9 +20,11 @@ from jaxlm.linalg.coordinates import AnyMatrix
 from jaxlm.linalg.products import scaled_sums, times
 from jaxlm.support.numerics import (
     any_of,
-    at_once,
+    concatenate,
     epsilon,
+    largest,
     power_of_two,
+    sum_of,
 )
 from jaxlm.systems.polyhedron import Polyhedron
 
@@ -115,7 +116,7 @@ def _support(direction: Array, lower: Array, upper: Array) -> Array:
 
 def _cuts(vector: Array, units: Array) -> Array:
     """Copies of the vector without its small entries, scaled so that the largest is about 1."""
-    most, size = at_once(maxima=[vector / units, vector])
+    most, size = largest(vector / units), largest(vector)
     cuts = jnp.array([epsilon(vector) ** power for power in _CUT_POWERS], vector.dtype)
     return jnp.where(jnp.abs(vector) > most * cuts[:, None] * units, vector / power_of_two(size), 0)
 
@@ -132,7 +133,7 @@ def _proves(products: Sequence[Array], equations: list[tuple[Array, Array, Array
         for errors, terms, sizes in equations
     ]
     parts = [part + lead * eps * jnp.abs(part) for part in products] + [lead * a for a in doubts]
-    return functools.reduce(jnp.add, at_once(parts)) < 0
+    return sum_of(concatenate(parts)) < 0
 
 
 def _first(passes: Array, rows: Array) -> Array:

@@ -16,7 +16,6 @@ from jaxlm.support.control import rarely, unrolled, usually_spared
 from jaxlm.support.numerics import (
     all_of,
     any_of,
-    at_once,
     epsilon,
     largest,
     norm,
@@ -164,7 +163,7 @@ class RootJudge(Judge):
         at_start, usual = (self.terms(operator, a) for a in (self.start_sizes, units.unknowns))
         constants = positive_or(jnp.abs(self.start_value), 0.0)
         ratios = [constants / at_start, (terms - jnp.abs(value)) / usual]
-        growth, level = at_once(maxima=[positive_or(ratio, 0.0) for ratio in ratios])
+        growth, level = (largest(positive_or(ratio, 0.0)) for ratio in ratios)
         data = jnp.maximum(at_start * jnp.maximum(growth, 1), constants)
         shared = tuple(
             self._shared_error(level, sizes, effort) for sizes in (units.unknowns, usual)

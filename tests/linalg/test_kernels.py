@@ -52,6 +52,11 @@ def batched(fn, axes=0):
     return jax.jit(jax.vmap(own_settings()(fn), axes))
 
 
+def by_accuracy(fn, axes=0):
+    """A batched fn(quick, …) for rough factors and for exact ones."""
+    return {quick: batched(functools.partial(fn, quick), axes) for quick in (False, True)}
+
+
 invert = batched(dense.inverse)
 
 
@@ -89,7 +94,7 @@ def solutions(matrices, rhs):
     return [np.linalg.solve(each, rhs[..., None])[..., 0] for each in (matrices, matrices.mT)]
 
 
-square = batched(lambda a, b, quick: both_ways(dense.general(a, quick), b), (0, 0, None))
+square = by_accuracy(lambda quick, a, b: both_ways(dense.general(a, quick), b))
 
 
 @PRECISIONS
@@ -100,13 +105,13 @@ def test_square_solves(order, dtype, tol):
     expected = np.array(solutions(matrices, rhs))
     matrices[3, 0], matrices[4, 0] = 0, np.nan
     for quick in False, True:
-        for x in at_every_width(square, matrices.astype(dtype), rhs.astype(dtype), quick):
+        for x in at_every_width(square[quick], matrices.astype(dtype), rhs.astype(dtype)):
             rough = 1e-5 * (quick and order > 100)
             np.testing.assert_allclose(np.array(x)[:, :3], expected[:, :3], atol=tol + rough)
             assert not np.isfinite(x[0][3:]).all(axis=1).any()
 
 
-damped = batched(lambda a, shifts, b, quick: dense.damped(a, shifts, quick)(b), (0, 0, 0, None))
+damped = by_accuracy(lambda quick, a, shifts, b: dense.damped(a, shifts, quick)(b))
 
 
 @PRECISIONS
@@ -123,7 +128,7 @@ def test_damped_solves(rows, columns, dtype, tol):
     matrices[3, -1, 0] = np.nan
     for quick in False, True:
         for x in at_every_width(
-            damped, *(a.astype(dtype) for a in (matrices, damping, rhs)), quick
+            damped[quick], *(a.astype(dtype) for a in (matrices, damping, rhs))
         ):
             np.testing.assert_allclose(x[:3], expected[:3], atol=tol)
             assert np.isnan(x[3]).any()
@@ -224,7 +229,7 @@ def test_a_step_on_a_wlcp(n, m, dtype, tol):
 
     data = [array.astype(dtype) for array in (P, Q, R, shift, left, right, rhs)]
     for quick in False, True:
-        for steps in map(np.array, at_every_width(step, quick, *data)):
+        for steps in map(np.array, at_every_width(step[quick], *data)):
             np.testing.assert_allclose(steps[:, :2], expected[:, :2], atol=max(tol, 1e-5 * quick))
             assert np.isnan(steps[:, 2]).any(axis=1).all()
 
@@ -249,7 +254,7 @@ def test_a_step_on_a_qp(n, m, dtype, tol):
 
     data = [array.astype(dtype) for array in (P, A, shift, left, right, rhs)]
     for quick in False, True:
-        for steps in map(np.array, at_every_width(step, quick, *data)):
+        for steps in map(np.array, at_every_width(step[quick], *data)):
             np.testing.assert_allclose(steps[:, :2], expected[:, :2], atol=tol)
             assert np.isnan(steps[:, 2]).any(axis=1).all()
 

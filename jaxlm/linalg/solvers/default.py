@@ -17,7 +17,7 @@ class Fastest(LinearSolver):
 
     def prepare(self, problem: AnyProblem) -> tuple[LinearSolver, AnyProblem]:
         if (pattern := problem.evident_sparsity()) is None:
-            return self, problem
+            return self, problem.densified(LARGEST_DENSIFIED)
         return replace(Sparse(), pattern=pattern), problem
 
     def linearize(self, system: Differentiable, x: Array) -> Operator:

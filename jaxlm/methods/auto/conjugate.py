@@ -8,7 +8,7 @@ over that plane is a step of conjugate gradients, with the LM step as the precon
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.support.numerics import at_once
+from jaxlm.support.numerics import inner
 
 # Two directions count as one if the sine of their angle, measured by H, has a smaller square.
 _PARALLEL = 1e-3
@@ -23,9 +23,8 @@ def plane_minimum(
 
     `curvature` is stepᵀ H step, and `gradient_change` is H last_step.
     """
-    across, behind, slope, last_slope = at_once(
-        [a * b for a in (gradient_change, gradient) for b in (step, last_step)]
-    )
+    across, behind = inner(gradient_change, step), inner(gradient_change, last_step)
+    slope, last_slope = inner(gradient, step), inner(gradient, last_step)
     determinant = curvature * behind - across**2
     planar = (behind > 0) & (determinant > _PARALLEL * curvature * behind)
     back = jnp.where(planar, (across * slope - curvature * last_slope) / determinant, 0)

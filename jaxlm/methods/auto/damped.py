@@ -16,7 +16,14 @@ from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.methods.auto.conjugate import plane_minimum
 from jaxlm.methods.auto.smooth import OnSmoothEquations
-from jaxlm.support.numerics import at_once, concatenate, epsilon, norm, positive_or
+from jaxlm.support.numerics import (
+    concatenate,
+    epsilon,
+    inner,
+    largest,
+    norm,
+    positive_or,
+)
 from jaxlm.support.pytree import select, static
 from jaxlm.systems.system import Fit
 
@@ -109,8 +116,7 @@ class Damped(OnSmoothEquations):
         jacobian = jacobian.assembled()
         slopes, columns = jacobian.rmv(point.residual), jacobian.column_norms()
         metric = jnp.maximum(_METRIC_MEMORY * memory.metric, positive_or(columns, 0.0))
-        terms, most = at_once([(columns * point.z) ** 2], [metric])
-        scale = positive_or(jnp.where(self.adaptive & (metric > 0), metric, most), 1.0)
+        scale = positive_or(jnp.where(self.adaptive & (metric > 0), metric, largest(metric)), 1.0)
         solve = jacobian.factor(memory.mu * scale**2, self.quick)
 
         proposal = -solve(point.residual)
@@ -120,14 +126,13 @@ class Damped(OnSmoothEquations):
         first = equations.evaluate(target)
         change = jacobian.mv(first.z - point.z)
         missed = first.residual - point.residual - change
-        noise = _ROUNDINGS * eps * point.norm * (point.norm + jnp.sqrt(terms))
-        bend, products = -solve(missed), [change * change, point.residual * change]
+        noise = _ROUNDINGS * eps * point.norm * (point.norm + norm(columns * point.z))
+        squared_change, slope = inner(change, change), inner(point.residual, change)
+        bend = -solve(missed)
         if is_fit:
             bent = change + missed + jacobian.mv(bend)
-            products += [point.residual * missed, (2 * point.residual + bent) * bent]
-        squared_change, slope, *of_fit = at_once(products)
-        if is_fit:
-            curvature, bent_gain = squared_change + 2 * of_fit[0], of_fit[1]
+            curvature = squared_change + 2 * inner(point.residual, missed)
+            bent_gain = inner(2 * point.residual + bent, bent)
             behind = jnp.where(held, 0, memory.last_step), slopes - memory.slopes
             move, gain = plane_minimum(slopes, first.z - point.z, curvature, *behind)
             planar = (gain < bent_gain) & (curvature > noise)
@@ -145,7 +150,7 @@ class Damped(OnSmoothEquations):
         # Near the minimiser of a fit, ‖F‖² changes by less than its own rounding, and the ratio is
         # noise. Such a step is taken, and μ follows whether the step before it cut the gradient.
         vectors = slopes / scale, scale * (first.z - point.z), scale * point.z
-        gradient, length, size = map(jnp.sqrt, at_once([vector**2 for vector in vectors]))
+        gradient, length, size = map(norm, vectors)
         unseen = (jnp.abs(predicted) < noise) & (jnp.abs(trial.norm**2 - point.norm**2) < noise)
         by_gradient = jnp.where(gradient < memory.gradient, 1, _POOR_RATIO)
         ratio = jnp.where(unseen & is_fit, by_gradient, ratio)

@@ -10,7 +10,7 @@ from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.support.control import repeat
-from jaxlm.support.numerics import at_once, epsilon, largest, pad_to
+from jaxlm.support.numerics import epsilon, largest, norm, pad_to, sum_of
 from jaxlm.support.pytree import Node, select
 
 # The share of the way to the nearest bound that a step may go.
@@ -47,9 +47,10 @@ class _Sides(NamedTuple):
         bound = jnp.where(jnp.isfinite(bound), bound, 0)
         return cls(sign, bound, present, jnp.where(present, box.weight, 0), fixed)
 
-    def excess(self, pairs: _Pairs) -> Array:
-        """Each pair's share of the duality gap."""
-        return jnp.where(self.present, jnp.abs(pairs.distance * pairs.multiplier - self.weight), 0)
+    def gap(self, pairs: _Pairs) -> Array:
+        """The duality gap."""
+        excess = pairs.distance * pairs.multiplier - self.weight
+        return sum_of(jnp.where(self.present, jnp.abs(excess), 0))
 
 
 class Interior(Node):
@@ -83,7 +84,10 @@ class Interior(Node):
         assert equations.units is not None
         system, sides, units = equations.system, _Sides.of(equations), equations.units
         n, eps = system.box.size, epsilon(point.z)
-        fixed = pad_to(sides.fixed, system.size, False)
+        fixed, count = (
+            pad_to(sides.fixed, system.size, False),
+            sum_of(sides.present.astype(point.z.dtype)),
+        )
 
         def infeasibility(point: Point, pairs: _Pairs) -> tuple[Array, Array]:
             gaps = sides.sign * (point.z[:n] - sides.bound)
@@ -95,8 +99,7 @@ class Interior(Node):
         def merit(point: Point, pairs: _Pairs) -> Array:
             rows, gaps = infeasibility(point, pairs)
             gaps /= jnp.maximum(pairs.distance, 1)  # A far bound's gap is all rounding error.
-            rows, gaps, excess = at_once([rows**2, gaps**2, sides.excess(pairs)])
-            return jnp.sqrt(rows) + jnp.sqrt(gaps) + excess / jnp.maximum(count, 1)
+            return norm(rows) + norm(gaps.ravel()) + sides.gap(pairs) / jnp.maximum(count, 1)
 
         # Eliminating the pairs adds multiplier / distance to the diagonal of G′. That grows without
         # limit at an active bound, so each row is divided by one plus it.
@@ -126,9 +129,7 @@ class Interior(Node):
         # The less of the gap a step straight to μ = 0 would leave, the smaller the μ to aim for.
         _, predictor = direction(sides.weight)
         ahead = _along(pairs, predictor, 1 / jnp.maximum(largest(_falls(pairs, predictor)), 1))
-        gap, predicted, count = at_once(
-            [sides.excess(pairs), sides.excess(ahead), sides.present.astype(distance.dtype)]
-        )
+        gap, predicted = sides.gap(pairs), sides.gap(ahead)
         share = jnp.clip((predicted / gap) ** 3, _LEAST_CENTRING, _MOST_CENTRING)
         centring = jnp.where(gap > 0, share * gap, 0) / jnp.maximum(count, 1)
         curvature = predictor.distance * predictor.multiplier
@@ -138,7 +139,7 @@ class Interior(Node):
             trial, new_pairs = equations.evaluate(point.z + t * dz), _along(pairs, corrector, t)
             return merit(trial, new_pairs), trial, new_pairs
 
-        fall, size = at_once(maxima=[_falls(pairs, corrector), dz])
+        fall, size = largest(_falls(pairs, corrector)), largest(dz)
         longest = _TO_THE_BOUNDARY / jnp.maximum(fall, _TO_THE_BOUNDARY)
         closed = gap < eps**2 * count
         if system.matrix is not None:  # The residual of an affine G falls with any step.

@@ -24,7 +24,15 @@ from jaxlm.reformulations.base import Reformulation, on_box
 from jaxlm.reformulations.jordan import on_cones
 from jaxlm.reformulations.smoothed_min import smoothed_min
 from jaxlm.support.control import repeat, written_once
-from jaxlm.support.numerics import at_once, epsilon, largest, norm, pad_to, positive_or
+from jaxlm.support.numerics import (
+    any_of,
+    epsilon,
+    inner,
+    largest,
+    norm,
+    pad_to,
+    positive_or,
+)
 from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import Node, replace, select, static
 from jaxlm.systems.system import Box, System
@@ -158,10 +166,7 @@ class Newton(Node):
             value = system.fn(equations.position(z))
             value = written_once(value) if system.matrix is None else value
             residual, before = equations.residual(z, value), old.point.norm
-            moved = [z != old.point.z] if system.matrix is None else []
-            squares, overlap, *moved = at_once(
-                [residual * residual, residual * old.point.residual, *moved]
-            )
+            squares, overlap = inner(residual, residual), inner(residual, old.point.residual)
             trial, first = Point(z, value, residual, jnp.sqrt(squares)), old.taken == 0
 
             # Close to a solution the active set is known, and a rise in ‖F‖ would only be noise.
@@ -176,7 +181,8 @@ class Newton(Node):
             # Jacobian could then lead to a distant root.
             goes_on = pays | (first & (~accepted | (system.matrix is not None)))
             # ‖F‖ at the old point itself can come out higher, by rounding or by overflow.
-            overshot = (trial.norm > _OVERSHOOT * before) & (system.matrix is None and moved[0])
+            moved = system.matrix is None and any_of(z != old.point.z)
+            overshot = (trial.norm > _OVERSHOOT * before) & moved
             done = old.done | (accepted & enough) | ~goes_on | ((length < _SHORTEST) & ~overshot)
             # With this share of the old F, the mix of the two is the shortest.
             share = jnp.where(pays, (squares - overlap) / (squares - 2 * overlap + before**2), 0)
@@ -197,7 +203,7 @@ class Newton(Node):
 
 
 def _kept_inside(domain: Box, z: Array, target: Array) -> Array:
-    """A step is reflected at a bound, where slopes may be infinite. A root there is still neared."""
+    """A step is reflected at a bound, where slopes may be infinite."""
     edge = domain.clip(target)
     back = jnp.minimum(jnp.abs(target - edge), _STANDOFF * jnp.abs(z - edge))
     return edge + jnp.sign(z - edge) * back
