@@ -155,9 +155,10 @@ def units_at(system: System, x: Array, value: Array, operator: Operator) -> Unit
         return Units(power_of_two(positive_or(jnp.abs(x), moves)), jnp.full_like(rows, unit))
     sizes = jnp.maximum(jnp.abs(x), positive_or(reach(operator, rows), 0.0))
     # One small row, such as a sum that defines an unknown, can hold down the reach of all. If moves
-    # of these sizes cannot cancel the residuals, all sizes grow until they can.
-    shortfall = positive_or(jnp.abs(value) / row_terms(operator, sizes), 0.0)
-    sizes *= jnp.maximum(positive_or(norm(shortfall) / value.size**0.5, 1.0), 1)
+    # of these sizes cannot cancel a function's residuals, all sizes grow until they can.
+    if system.matrix is None:
+        shortfall = positive_or(jnp.abs(value) / row_terms(operator, sizes), 0.0)
+        sizes *= jnp.maximum(positive_or(norm(shortfall) / value.size**0.5, 1.0), 1)
     widths = positive_or(pad_to(system.box.upper - system.box.lower, system.size), jnp.inf)
     unknowns = rounded(jnp.minimum(sizes, widths))
     return Units(unknowns, positive_or(rows, 1.0)).with_unit_rows(operator, positive_or(rows, 1.0))

@@ -68,6 +68,7 @@ class Traced:
         self.rows, self.result_dtype = result.shape[0], result.dtype
         self._reverse_only = "custom_vjp_call" in operations
         self._closed, self._evaluated, self.numbers = closed, closed, numbers
+        self._plain = False
         self._variants: dict[Any, Traced] = {}
         self.inputs: list[Any] = list(closed.in_avals[:arrays])
         self.names_mesh = any(aval.sharding.mesh.explicit_axes for aval in self.inputs)
@@ -93,7 +94,9 @@ class Traced:
     def for_analysis(self, rewrite: Callable[[Any], Any]) -> "Traced":
         """The changed function as plain operations, in which no two calls share a variable."""
         closed = rewritten(rewritten(self._closed, rewrite), _unchanged, rename=True)
-        return replace(self, _evaluated=closed, _reverse_only=False, calls_lapack=False)
+        return replace(
+            self, _evaluated=closed, _reverse_only=False, calls_lapack=False, _plain=True
+        )
 
     def inputs_of_x(self) -> tuple[Jaxpr, set[Var]]:
         """The function as a jaxpr, and its input for the unknowns."""
@@ -122,7 +125,9 @@ class Traced:
         return self._variants[rewrite]
 
     def __call__(self, unknowns: Array, arrays: list[Array]) -> Array:
-        evaluate = with_forward_mode(self._evaluate) if self._reverse_only else self._evaluate
+        # A solve calls fn in a dozen places. Under `jit` it is mapped and differentiated only once.
+        evaluate = self._evaluate if self._plain else functools.partial(_jitted_call, self)
+        evaluate = with_forward_mode(evaluate) if self._reverse_only else evaluate
         return (in_turns(evaluate) if self.calls_lapack else evaluate)(unknowns, *arrays)
 
     def _evaluate(self, unknowns: Array, *arrays: Array) -> Array:
@@ -161,6 +166,7 @@ class Traced:
             return None
 
 
+_jitted_call = jax.jit(Traced._evaluate, static_argnums=0)
 _cache: collections.OrderedDict[Hashable, Traced] = collections.OrderedDict()
 
 
