@@ -159,7 +159,7 @@ class Solution(Node):
         """Raise `SolveError` unless every instance is solved; otherwise return the solution."""
         if is_traced(self.status):
             raise TypeError("raise_for_status needs values: call it outside jit, or use success")
-        if not np.all(self.success):
+        if not np.asarray(self.success).all():
             raise SolveError(self.message)
         return self
 

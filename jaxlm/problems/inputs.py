@@ -157,4 +157,4 @@ def stored(array: Any, dtype: np.dtype) -> Any:
     if is_traced(array):
         return array.astype(dtype)
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(np.array(array, dtype))
+        return jax.device_put(np.array(array, dtype))  # `jnp.asarray` compiles for each shape.

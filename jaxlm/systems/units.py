@@ -26,7 +26,7 @@ from jaxlm.support.numerics import (
     sum_of,
 )
 from jaxlm.systems.cones import Cones
-from jaxlm.systems.system import Fit, System
+from jaxlm.systems.system import Box, Fit, System
 
 # Units within this factor of the user's own are no better than those, so the user's are kept.
 _NEAR = 32.0
@@ -35,6 +35,8 @@ _NEAR = 32.0
 _SETTLED, _MOST_ROUNDS = 1.02, 100
 # The most that a round changes a scale by. It also steps back from an overflow or underflow.
 _LARGEST_FACTOR = 2.0**32
+# A row that falls shorter than this is flat at the point, and says nothing of the unknowns' sizes.
+_FLAT = 1e6
 
 
 class Units(NamedTuple):
@@ -154,11 +156,19 @@ def units_at(system: System, x: Array, value: Array, operator: Operator) -> Unit
             moves = jnp.where(moves > _NEAR**2 * inset(x), moves, 0)
         return Units(power_of_two(positive_or(jnp.abs(x), moves)), jnp.full_like(rows, unit))
     sizes = jnp.maximum(jnp.abs(x), positive_or(reach(operator, rows), 0.0))
-    # One small row, such as a sum that defines an unknown, can hold down the reach of all. If moves
-    # of these sizes cannot cancel a function's residuals, all sizes grow until they can.
-    if system.matrix is None:
-        shortfall = positive_or(jnp.abs(value) / row_terms(operator, sizes), 0.0)
-        sizes *= jnp.maximum(positive_or(norm(shortfall) / value.size**0.5, 1.0), 1)
+    if system.matrix is None and system.box.size:
+        sizes *= _shortfall(system.box, value, row_terms(operator, sizes))
     widths = positive_or(pad_to(system.box.upper - system.box.lower, system.size), jnp.inf)
     unknowns = rounded(jnp.minimum(sizes, widths))
     return Units(unknowns, positive_or(rows, 1.0)).with_unit_rows(operator, positive_or(rows, 1.0))
+
+
+def _shortfall(box: Box, value: Array, terms: Array) -> Array:
+    """The factor by which the rows' terms must grow to cancel what no bound excuses, or 1.
+
+    One small row, such as a sum that defines an unknown, can hold down the reach of all unknowns.
+    """
+    bound = jnp.where(value[: box.size] > 0, box.lower, box.upper)
+    ratios = jnp.abs(value) / terms
+    counts = ~pad_to(jnp.isfinite(bound), value.size, False) & (ratios < _FLAT)
+    return jnp.maximum(norm(jnp.where(counts, ratios, 0)) / value.size**0.5, 1)

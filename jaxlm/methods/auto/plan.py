@@ -141,7 +141,9 @@ def _for_roots(instance: Instance) -> list[Attempt]:
         if system.size > _LARGEST_QR:
             return [_first_newton(instance), *local]
         local += [_DESCENT, _PROJECTED]
-        restarts = _restarts([_PROJECTED, _NEWTON], _RESTARTS_IF_AFFINE if small else 4)
+        restarts = _restarts(
+            [_PROJECTED, _NEWTON, _DESCENT, _NEWTON], _RESTARTS_IF_AFFINE if small else 4
+        )
     return [_first_newton(instance), *local, *homotopy, *restarts, _POLISH]
 
 
