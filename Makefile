@@ -46,6 +46,7 @@ bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/programs.py --only dense controllers $(if $(CASES),--cases $(CASES))
 	$(BIN)/python benchmarks/fits.py --only peaks
+	$(BIN)/python benchmarks/costs.py
 
 # JAX's CUDA plugin complains in every process that finds no card, so it gets its own environment.
 launches:

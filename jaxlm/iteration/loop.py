@@ -65,7 +65,7 @@ class _Marks(NamedTuple):
         promising, huge: Whether the point waits for a verdict, or to be examined for a proof.
     """
 
-    least_error: Array | None
+    least_error: Any
     record: Array
     idle: Array
     promising: Array

@@ -193,7 +193,8 @@ class Data:
 def _dense(matrix: Coordinates) -> Any:
     """In NumPy, as JAX would compile a scatter for each pattern."""
     entries, pattern = np.zeros(matrix.shape, matrix.dtype), matrix.pattern
-    np.add.at(entries, (..., pattern.rows, pattern.columns), jax.device_get(matrix.values))
+    places: Any = ..., pattern.rows, pattern.columns
+    np.add.at(entries, places, jax.device_get(matrix.values))
     return inputs.stored(entries, matrix.dtype)
 
 

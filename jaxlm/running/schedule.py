@@ -5,6 +5,7 @@ pending instances. Outside it the host does, and the fallbacks are not compiled 
 them. `vmap` of a single solve is turned into the same schedule.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -124,7 +125,7 @@ def _from_host(batch: Batch, request: Request) -> Outcome:
     workers, width = int(np.clip(batch.size // _LEAST_SHARE, 1, cores)), _width(batch, request)
     while width > -(-batch.size // workers):
         width = max(width // _NARROWING, 1)
-    with jax.default_device(device or jax.config.jax_default_device):
+    with jax.default_device(device) if device else contextlib.nullcontext():
         outcome = in_slabs(first_attempt, batch, request, np.arange(batch.size), width, workers)
         if (picks := np.flatnonzero(outcome.pending)).size:
             new = in_slabs(fallbacks, batch.beside(outcome), (request, outcome), picks, 1, cores)

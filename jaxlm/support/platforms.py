@@ -34,7 +34,8 @@ def for_platform(run: Callable[[Any], Any], inputs: Any) -> Any:
         return run(inputs)
     if not at_top_level():  # Only the compiler will know.
         return lax.platform_dependent(inputs, cpu=told(False), default=told(True))
-    return told((committed_device(inputs) or jnp.zeros(()).device).platform != "cpu")(inputs)
+    device = committed_device(inputs) or next(iter(jnp.zeros(()).devices()))
+    return told(device.platform != "cpu")(inputs)
 
 
 def committed_device(inputs: Any) -> Any:

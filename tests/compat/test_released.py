@@ -64,6 +64,13 @@ def test_costs_and_certificates_are_kept_from_the_release_that_added_them():
     assert "The worst row is fn(x)" in stored["failure"].message
 
 
+def test_the_stage_is_none_in_older_pickles_and_kept_in_new_ones():
+    assert all(stored["failure"].stage is None for stored in STORED.values())
+    sol = jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0]))
+    again, stage = pickle.loads(pickle.dumps((sol, jaxlm.Stage.GLOBAL)))
+    assert again.stage == jaxlm.Stage.FIRST and stage is jaxlm.Stage.GLOBAL
+
+
 def jaxlm_names_in(data):
     names = set()
 

@@ -67,19 +67,17 @@ def test_the_line_search_goes_on_over_several_factorisations():
     np.testing.assert_allclose(sols.raise_for_status().x, np.log(2))
 
 
-def test_the_copies_that_pad_a_group_are_not_written_back(monkeypatch):
-    def marking_lanes(fn, axes, size):
-        def run(request, old):
-            lanes = jnp.arange(size, dtype=jnp.int32)
-            return old._replace(solution=replace(old.solution, steps=lanes))
+@pytest.mark.parametrize("flat", [1, 10, 128])
+def test_hard_instances_make_one_group_whose_padding_is_not_written_back(flat, monkeypatch):
+    def marking_lanes(fn, batch, inputs):
+        old = inputs[1].solution
+        return replace(old, steps=1000 + jnp.arange(len(old), dtype=jnp.int32))
 
-        return run
-
-    # Ten instances begin at the flat point, and fill a part of a group of sixteen.
     monkeypatch.setattr(schedule, "in_chunk", marking_lanes)
-    starts = np.where(np.arange(512) < 10, 1.0, 3.0)
+    starts = np.where(np.arange(1024) < flat, 1.0, 3.0)  # A start at 1 is flat.
     sols = jaxlm.solve_batch(jaxlm.Equations(lambda x: 3 * x**2 - 6 * x), starts)
-    assert sols.steps[:10].tolist() == list(range(10))
+    assert sols.steps[:flat].tolist() == list(range(1000, 1000 + flat))
+    assert sols.steps[flat:].max() < 1000
 
 
 def many_rows(q, upper):

@@ -222,7 +222,7 @@ def test_a_step_on_a_wlcp(n, m, dtype, tol):
     expected = np.array(solutions(whole, rhs))
     Q[2, 0, 0] = np.nan
 
-    @functools.partial(batched, axes=(None, 0, 0, None, 0, 0, 0, 0))
+    @functools.partial(by_accuracy, axes=(0, 0, None, 0, 0, 0, 0))
     def step(quick, P, Q, R, shift, left, right, rhs):
         jacobian = Jacobian(SlackBlocks.of(P, Q, R), shift, left, right)
         return both_ways(jacobian.factor_square(quick), rhs)
@@ -247,7 +247,7 @@ def test_a_step_on_a_qp(n, m, dtype, tol):
     expected = np.array(solutions(whole, rhs))
     shift[2, m] = np.nan
 
-    @functools.partial(batched, axes=(None, None, 0, 0, 0, 0, 0))
+    @functools.partial(by_accuracy, axes=(None, 0, 0, 0, 0, 0))
     def step(quick, P, A, shift, left, right, rhs):
         jacobian = Jacobian(RangeBlocks.of(P, A), shift, left, right)
         return both_ways(jacobian.factor_square(quick), rhs)

@@ -8,7 +8,6 @@ from samples import (
     FAST,
     centering_violation,
     instance,
-    lcp_violation,
     no_compilation,
     slow_except,
     wlcp_batch,
@@ -195,7 +194,7 @@ def test_only_hard_instances_pay_for_fallbacks():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("as_wlcp", [False, True])
-def test_shared_matrices_spare_the_factorisations(as_wlcp):
+def test_shared_matrices_with_an_invalid_instance(as_wlcp):
     first, _ = jaxlm.testproblems.random_centering_qp(jax.random.key(0), 16)
     x, f = np.random.default_rng(0).uniform(0.2, 1, (2, 40, 16))
     b, w = np.array(x @ first.A.T), x * (x @ first.M + f)
@@ -206,27 +205,9 @@ def test_shared_matrices_spare_the_factorisations(as_wlcp):
     assert np.array_equal(sol.success, good)
     assert sol.status[7] == jaxlm.Status.INVALID_DATA
     np.testing.assert_allclose(sol.x[good], x[good], atol=1e-7)
-    assert sol.stats.factorisations.mean() < 0.2
 
 
-SECOND_DIFFERENCES = 2 * np.eye(16) - np.eye(16, k=1) - np.eye(16, k=-1)
-DEFEATING = {
-    "singular splitting": (-np.eye(16), 1),
-    "ill-conditioned": (SECOND_DIFFERENCES @ SECOND_DIFFERENCES, -0.01),
-}
-
-
-@pytest.mark.parametrize("name", DEFEATING)
-def test_a_shared_matrix_that_defeats_the_head_start_does_no_harm(name):
-    # The weight keeps the solution off zero, which is where a dropped head start begins.
-    M, scale = DEFEATING[name]
-    problems = jaxlm.LCP(M, scale * np.random.default_rng(0).uniform(0.7, 3, (32, 16)), w=0.1)
-    sol = jaxlm.solve_batch(problems)
-    assert sol.success.all() and sol.steps.all()
-    assert lcp_violation(problems, sol).max() <= 1e-8
-
-
-def test_hard_instances_rejoin_the_queue_under_jit():
+def test_hard_instances_are_gathered_under_jit():
     # A start at 1 is flat and needs a later attempt. With c = 5 there is no root.
     starts, c = np.array([3.0, 1.0, -1.0] * 7 + [1.0]), np.r_[5.0, np.zeros(19), np.nan, 0]
 

@@ -10,6 +10,7 @@ import threadpoolctl
 from samples import FAST
 
 import jaxlm
+from jaxlm.running import slabs
 from jaxlm.support import platforms
 
 
@@ -41,10 +42,8 @@ def test_blas_has_one_thread_while_the_cores_share_a_batch(monkeypatch):
         pools = threadpoolctl.threadpool_info()
         return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
-    seen, wait = set(), jax.block_until_ready
-    monkeypatch.setattr(
-        jax, "block_until_ready", lambda x: (seen.update(blas_threads()), wait(x))[1]
-    )
+    seen, take = set(), slabs._next_of
+    monkeypatch.setattr(slabs, "_next_of", lambda x: (seen.update(blas_threads()), take(x))[1])
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1}, raising=False)
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = blas_threads()

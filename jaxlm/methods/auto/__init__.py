@@ -20,9 +20,9 @@ class Auto(Method):
     It works in units in which the problem is well scaled. On the equations F(z) = 0 of the smoothed
     minimum, it takes several guarded steps d = −(J + δI)⁻¹F on each factorisation. A fit gets
     Levenberg–Marquardt steps instead, and a QP with w = 0 begins where an active-set
-    method ends. An instance that stalls goes on to fallbacks: the central path, nonmonotone LM
-    with QR factors, a homotopy, and restarts from fixed pseudo-random points. The manual's page
-    "How it works" derives the steps.
+    method ends. An instance that stalls goes on to fallbacks: plain Newton, the central path,
+    nonmonotone LM, a homotopy, and restarts from fixed pseudo-random points. `Solution.stage`
+    says which found the answer, and the manual's page "How it works" derives the steps.
 
     Args:
         fallbacks: False stops after the first attempt. That shortens compilation inside `jit`,

@@ -31,7 +31,7 @@ class OneOf(NamedTuple):
     """A stepper of each kind, and which of them steps. The memory has an entry for each."""
 
     steppers: list[Stepper]
-    chosen: Array
+    chosen: Array | int
 
     @classmethod
     def at(cls, rows: Sequence[Stepper], index: Array, dtype: Any) -> "OneOf":
