@@ -21,8 +21,9 @@ from jaxlm.derivatives.tangent import Linearised, solve_tangent
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.running.batch import Batch
+from jaxlm.running.mapped import chunked
 from jaxlm.running.request import Request, started_from, waits_for_host
-from jaxlm.running.schedule import chunked, run_many, run_one
+from jaxlm.running.schedule import run_many, run_one
 from jaxlm.running.solving import Outcome
 from jaxlm.solution import Solution
 from jaxlm.support.compiling import at_top_level, jitted

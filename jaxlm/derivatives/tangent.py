@@ -14,8 +14,8 @@ from jaxlm.linalg.solvers.base import LinearSolver
 from jaxlm.linalg.solvers.default import Fastest
 from jaxlm.linalg.solvers.dense import Dense
 from jaxlm.linalg.structured.sparse import SparseMatrix
+from jaxlm.running.mapped import chunked
 from jaxlm.running.request import Request
-from jaxlm.running.schedule import chunked
 from jaxlm.support.compiling import jitted
 from jaxlm.support.control import rarely, repeat
 from jaxlm.support.memory import in_parts

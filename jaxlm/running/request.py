@@ -14,7 +14,7 @@ from jaxlm.linalg.solvers.sparse import Sparse
 from jaxlm.methods.base import Method
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
-from jaxlm.running.batch import Batch, Footprint
+from jaxlm.running.batch import Batch, Footprint, quickest_chunk
 from jaxlm.support.compiling import jitted
 from jaxlm.support.pytree import Node, cast, replace, static
 from jaxlm.systems.system import System
@@ -76,8 +76,14 @@ class Request(Node):
         return replace(system, box=system.box.raised(self.added_weight))
 
 
+def chunk_width(batch: Batch, inputs: Any) -> int:
+    """The quickest chunk for a request, or for a tuple that begins with one."""
+    one = batch.take(inputs, lambda leaf: leaf[0])
+    return quickest_chunk(_footprint(one if isinstance(one, Request) else one[0]), batch)
+
+
 @jitted()
-def footprint(request: Request) -> Footprint:
+def _footprint(request: Request) -> Footprint:
     """The rows and columns of an instance's Jacobian, without the rows that a step eliminates."""
     request = request.in_own_precision()
     system = request.problem.system()

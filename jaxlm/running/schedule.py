@@ -6,7 +6,6 @@ them. `vmap` of a single solve is turned into the same schedule.
 """
 
 import contextlib
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlm.running.batch import Batch, in_chunk, in_chunks, quickest_chunk
-from jaxlm.running.request import Request, footprint, shares_matrices, waits_for_host
+from jaxlm.running.batch import Batch, in_chunk, in_chunks
+from jaxlm.running.mapped import vmappable
+from jaxlm.running.request import Request, chunk_width, shares_matrices, waits_for_host
 from jaxlm.running.slabs import in_slabs, usable_cores
 from jaxlm.running.solving import Outcome, fallbacks, first_attempt
 from jaxlm.solution import Solution
@@ -71,12 +71,8 @@ def _if_pending(outcome: Outcome, finish: Callable[[], Solution]) -> Outcome:
     return outcome._replace(solution=solution)
 
 
-def _width(batch: Batch, request: Request) -> int:
-    return quickest_chunk(footprint(batch.take(request, lambda leaf: leaf[0])), batch)
-
-
 def _on_device(batch: Batch, request: Request) -> Outcome:
-    width = min(_width(batch, request), batch.size)
+    width = min(chunk_width(batch, request), batch.size)
     outcome = in_chunks(first_attempt, batch, width, request)
     group = max(width // _GROUPS_IN_A_CHUNK, min(width, _LEAST_GROUP)) if on_accelerator() else 1
     return _if_pending(outcome, lambda: _in_groups(batch, group, request, outcome))
@@ -122,7 +118,8 @@ def _resized(size: int, tree: Any) -> Any:
 def _from_host(batch: Batch, request: Request) -> Outcome:
     device, request = committed_device(request), batch.take(request, jax.device_get)
     cores = 1 if waits_for_host(request) else usable_cores(request, batch)
-    workers, width = int(np.clip(batch.size // _LEAST_SHARE, 1, cores)), _width(batch, request)
+    workers = int(np.clip(batch.size // _LEAST_SHARE, 1, cores))
+    width = chunk_width(batch, request)
     while width > -(-batch.size // workers):
         width = max(width // _NARROWING, 1)
     with jax.default_device(device) if device else contextlib.nullcontext():
@@ -132,33 +129,3 @@ def _from_host(batch: Batch, request: Request) -> Outcome:
             for array, rows in zip(*map(jax.tree.leaves, (outcome.solution, new)), strict=True):
                 array[picks] = rows
     return jax.device_put(outcome, device)
-
-
-@functools.cache
-def vmappable(
-    one: Callable[[Any], Any], many: Callable[[Any, Batch], Any], chunk_size: int | None = None
-) -> Callable[[Any], Any]:
-    """The function `one`, whose `vmap` is `many`."""
-    mapped_one = jax.custom_batching.custom_vmap(lambda inputs: one(inputs))
-
-    @mapped_one.def_vmap
-    def rule(size: int, mapped: list[Any], inputs: Any) -> tuple[Any, Any]:
-        batch = Batch(tuple(jax.tree.leaves(mapped)), size, chunk_size)
-        result = batch.sharded_like(inputs, many(meshes.replicated(inputs), batch))
-        return result, jax.tree.map(lambda _: True, result)
-
-    return jax.jit(mapped_one)
-
-
-@functools.cache
-def chunked(fn: Callable[[Any], Any], chunk_size: int | None) -> Callable[[Any], Any]:
-    """fn of a tuple that begins with a request. Its `vmap` goes a chunk at a time."""
-
-    def many(inputs: Any, batch: Batch) -> Any:
-        def run(inputs: Any) -> Any:
-            first, *_ = batch.take(inputs, lambda leaf: leaf[0])
-            return in_chunks(fn, batch, quickest_chunk(footprint(first), batch), inputs)
-
-        return for_platform(run, inputs) if batch.size else in_chunk(fn, batch, inputs)
-
-    return vmappable(functools.partial(for_platform, fn), many, chunk_size)
