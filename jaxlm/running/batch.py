@@ -34,12 +34,14 @@ class Footprint(Node):
         calls_lapack: Whether the user's function factors matrices too. A CPU evaluates it one
             instance at a time, so a chunk would only make them wait for each other.
         takes_turns: Whether the host makes the factors or prints the steps, one instance at a time.
+        result_bytes: About what an instance returns.
     """
 
     rows: int = static()
     columns: int = static()
     calls_lapack: bool = static()
     takes_turns: bool = static()
+    result_bytes: int = static()
 
 
 class Batch(NamedTuple):

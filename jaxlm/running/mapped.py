@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from jaxlm.running.batch import Batch, in_chunk, in_chunks
-from jaxlm.running.request import chunk_width
+from jaxlm.running.batch import Batch, in_chunk, in_chunks, quickest_chunk
+from jaxlm.running.request import footprint
 from jaxlm.support import meshes
 from jaxlm.support.platforms import for_platform
 
@@ -34,7 +34,7 @@ def chunked(fn: Callable[[Any], Any], chunk_size: int | None) -> Callable[[Any],
 
     def many(inputs: Any, batch: Batch) -> Any:
         def run(inputs: Any) -> Any:
-            return in_chunks(fn, batch, chunk_width(batch, inputs), inputs)
+            return in_chunks(fn, batch, quickest_chunk(footprint(batch, inputs), batch), inputs)
 
         return for_platform(run, inputs) if batch.size else in_chunk(fn, batch, inputs)
 

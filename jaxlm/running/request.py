@@ -14,7 +14,7 @@ from jaxlm.linalg.solvers.sparse import Sparse
 from jaxlm.methods.base import Method
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
-from jaxlm.running.batch import Batch, Footprint, quickest_chunk
+from jaxlm.running.batch import Batch, Footprint
 from jaxlm.support.compiling import jitted
 from jaxlm.support.pytree import Node, cast, replace, static
 from jaxlm.systems.system import System
@@ -76,10 +76,10 @@ class Request(Node):
         return replace(system, box=system.box.raised(self.added_weight))
 
 
-def chunk_width(batch: Batch, inputs: Any) -> int:
-    """The quickest chunk for a request, or for a tuple that begins with one."""
+def footprint(batch: Batch, inputs: Any) -> Footprint:
+    """That of one instance of a request, or of a tuple that begins with a request."""
     one = batch.take(inputs, lambda leaf: leaf[0])
-    return quickest_chunk(_footprint(one if isinstance(one, Request) else one[0]), batch)
+    return _footprint(one if isinstance(one, Request) else one[0])
 
 
 @jitted()
@@ -90,7 +90,11 @@ def _footprint(request: Request) -> Footprint:
     eliminated = 0 if system.matrix is None else system.matrix.eliminated
     lapack = request.problem.calls_lapack()
     takes_turns = request.verbose or request.linear_solver.factors_on_host(system)
-    return Footprint(system.rows - eliminated, system.size - eliminated, lapack, takes_turns)
+    # x, s and y, the unknowns and their two units, a certificate, and the history.
+    result = (5 * system.size + (request.history_length or 0)) * system.dtype.itemsize
+    return Footprint(
+        system.rows - eliminated, system.size - eliminated, lapack, takes_turns, result
+    )
 
 
 def waits_for_host(request: Request) -> bool:

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlm.running.batch import Batch, in_chunk, in_chunks
+from jaxlm.running.batch import Batch, in_chunk, in_chunks, quickest_chunk
 from jaxlm.running.mapped import vmappable
-from jaxlm.running.request import Request, chunk_width, shares_matrices, waits_for_host
-from jaxlm.running.slabs import in_slabs, usable_cores
+from jaxlm.running.request import Request, footprint, shares_matrices, waits_for_host
+from jaxlm.running.slabs import Cut, in_slabs, usable_cores
 from jaxlm.running.solving import Outcome, fallbacks, first_attempt
 from jaxlm.solution import Solution
 from jaxlm.support import meshes
@@ -33,6 +33,8 @@ _GROUPS_IN_A_CHUNK, _LEAST_GROUP = 8, 8
 _LEAST_SHARE = 8
 # A short batch narrows its chunks by powers of this, so that all lengths share a few programs.
 _NARROWING = 4
+# A slab is long enough to hide the cost of its call, and short enough to end soon after Ctrl-C.
+_FIRST_CHUNKS, _PENDING_IN_A_SLAB = 64, 8
 
 
 def run_one(request: Request) -> Outcome:
@@ -72,7 +74,7 @@ def _if_pending(outcome: Outcome, finish: Callable[[], Solution]) -> Outcome:
 
 
 def _on_device(batch: Batch, request: Request) -> Outcome:
-    width = min(chunk_width(batch, request), batch.size)
+    width = min(quickest_chunk(footprint(batch, request), batch), batch.size)
     outcome = in_chunks(first_attempt, batch, width, request)
     group = max(width // _GROUPS_IN_A_CHUNK, min(width, _LEAST_GROUP)) if on_accelerator() else 1
     return _if_pending(outcome, lambda: _in_groups(batch, group, request, outcome))
@@ -119,13 +121,15 @@ def _from_host(batch: Batch, request: Request) -> Outcome:
     device, request = committed_device(request), batch.take(request, jax.device_get)
     cores = 1 if waits_for_host(request) else usable_cores(request, batch)
     workers = int(np.clip(batch.size // _LEAST_SHARE, 1, cores))
-    width = chunk_width(batch, request)
+    width = quickest_chunk(size := footprint(batch, request), batch)
     while width > -(-batch.size // workers):
         width = max(width // _NARROWING, 1)
     with jax.default_device(device) if device else contextlib.nullcontext():
-        outcome = in_slabs(first_attempt, batch, request, np.arange(batch.size), width, workers)
+        cut = Cut(width, _FIRST_CHUNKS, workers, size.result_bytes)
+        outcome = in_slabs(first_attempt, batch, request, np.arange(batch.size), cut)
         if (picks := np.flatnonzero(outcome.pending)).size:
-            new = in_slabs(fallbacks, batch.beside(outcome), (request, outcome), picks, 1, cores)
+            cut = Cut(1, _PENDING_IN_A_SLAB, cores, size.result_bytes)
+            new = in_slabs(fallbacks, batch.beside(outcome), (request, outcome), picks, cut)
             for array, rows in zip(*map(jax.tree.leaves, (outcome.solution, new)), strict=True):
                 array[picks] = rows
     return jax.device_put(outcome, device)

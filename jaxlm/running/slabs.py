@@ -9,7 +9,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,8 +20,8 @@ from jaxlm.running.batch import Batch, in_chunks
 from jaxlm.support.compiling import own_settings
 from jaxlm.support.threads import in_new_thread
 
-# A slab has this many chunks, which hides the cost of a call, unless it would outgrow the cache.
-_CHUNKS_IN_A_SLAB, _SLAB_BYTES = 8, 2**22
+# A longer slab would cost a short batch more to pad than it saves a long one in calls.
+_SLAB_BYTES = 2**22
 # Instances with more data than this keep all cores busy through BLAS.
 _THREADED_INSTANCE_BYTES = 2**21
 
@@ -38,12 +38,26 @@ def _bytes_of(tree: Any) -> int:
     return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree))
 
 
-def in_slabs(
-    fn: Any, batch: Batch, inputs: Any, picks: np.ndarray, width: int, workers: int
-) -> Any:
-    """fn on the picked instances, `width` side by side. Batched arrays and results are NumPy's."""
-    chunk_bytes = width * _bytes_of(batch.mapped_leaves(inputs)) // batch.size
-    capacity = width * int(np.clip(_SLAB_BYTES // max(chunk_bytes, 1), 1, _CHUNKS_IN_A_SLAB))
+class Cut(NamedTuple):
+    """How a batch is cut.
+
+    Attributes:
+        width: The instances in a chunk.
+        chunks: The most chunks in a slab.
+        result_bytes: About what one instance returns.
+    """
+
+    width: int
+    chunks: int
+    workers: int
+    result_bytes: int
+
+
+def in_slabs(fn: Any, batch: Batch, inputs: Any, picks: np.ndarray, cut: Cut) -> Any:
+    """fn on the picked instances. The batched arrays and the results are NumPy's."""
+    width, workers = cut.width, cut.workers
+    each = _bytes_of(batch.mapped_leaves(inputs)) // batch.size + cut.result_bytes
+    capacity = width * min(max(_SLAB_BYTES // (width * each), 1), cut.chunks)
     chunks = -(-len(picks) // width)
     slabs = min(workers * -(-len(picks) // (workers * capacity)), chunks)
     parts = np.split(picks, width * (np.arange(1, slabs) * chunks // slabs))
@@ -57,12 +71,12 @@ def in_slabs(
 
     static = fn, batch._replace(size=capacity), width
     if min(workers, slabs) == 1:
-        results = [jax.device_get(in_chunks(*static, *slab(part))) for part in parts]
+        results = [_on_host(in_chunks(*static, *slab(part))) for part in parts]
     else:
         # JAX's settings are local to a thread, so the workers get code that is already compiled.
         with own_settings():
             compiled = in_chunks.__wrapped__.trace(*static, *slab(parts[0])).lower().compile()
-        results = _on_threads(lambda part: jax.device_get(compiled(*slab(part))), parts, workers)
+        results = _on_threads(lambda part: _on_host(compiled(*slab(part))), parts, workers)
 
     def joined(*arrays: np.ndarray) -> np.ndarray:
         return np.concatenate([a[: len(part)] for a, part in zip(arrays, parts, strict=True)])
@@ -113,3 +127,7 @@ def _one_blas_thread() -> Iterator[None]:
             yield
     finally:
         _blas_lock.release()
+
+
+def _on_host(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)
