@@ -115,8 +115,8 @@ def in_chunk(fn: Callable[[Any], Any], batch: Batch, inputs: Any) -> Any:
 
 
 @jitted(0, 1, 2)
-def in_chunks(fn: Any, batch: Batch, width: int, inputs: Any, count: Array | None = None) -> Any:
-    """fn on the first `count` instances or on all, `width` at a time or as many as memory holds."""
+def in_chunks(fn: Any, batch: Batch, width: int, inputs: Any, span: Array | None = None) -> Any:
+    """fn on all instances or on a range of them, `width` at a time or as many as memory holds."""
 
     def chunk(start: Array | int, width: int) -> Any:
         cut = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=width)
@@ -128,11 +128,13 @@ def in_chunks(fn: Any, batch: Batch, width: int, inputs: Any, count: Array | Non
     if width == size:
         return in_chunk(fn, batch, inputs)
 
+    first, end = (0, size) if span is None else span
+
     def turn(number: Array, results: Any) -> Any:
-        start = number * width  # JAX clamps this, so the last chunk overlaps and needs no padding.
+        start = first + number * width  # JAX clamps this, so the last chunk overlaps its neighbour.
         write = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(write, results, chunk(start, width))
 
     types = jax.eval_shape(lambda: chunk(0, width))
     blank = jax.tree.map(lambda rows: jnp.zeros((size, *rows.shape[1:]), rows.dtype), types)
-    return lax.fori_loop(0, -(-(size if count is None else count) // width), turn, blank)
+    return lax.fori_loop(0, -((first - end) // width), turn, blank)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxlm.running.batch import Batch, in_chunk, in_chunks, quickest_chunk
 from jaxlm.running.mapped import vmappable
 from jaxlm.running.request import Request, footprint, shares_matrices, waits_for_host
-from jaxlm.running.slabs import Cut, in_slabs, usable_cores
+from jaxlm.running.slabs import LADDER, Cut, in_slabs, usable_cores
 from jaxlm.running.solving import Outcome, fallbacks, first_attempt
 from jaxlm.solution import Solution
 from jaxlm.support import meshes
@@ -31,8 +31,6 @@ from jaxlm.support.platforms import committed_device, for_platform, on_accelerat
 _GROUPS_IN_A_CHUNK, _LEAST_GROUP = 8, 8
 # A thread costs more than it saves on a first attempt of fewer instances than this.
 _LEAST_SHARE = 8
-# A short batch narrows its chunks by powers of this, so that all lengths share a few programs.
-_NARROWING = 4
 # A slab is long enough to hide the cost of its call, and short enough to end soon after Ctrl-C.
 _FIRST_CHUNKS, _PENDING_IN_A_SLAB = 64, 8
 
@@ -123,7 +121,7 @@ def _from_host(batch: Batch, request: Request) -> Outcome:
     workers = int(np.clip(batch.size // _LEAST_SHARE, 1, cores))
     width = quickest_chunk(size := footprint(batch, request), batch)
     while width > -(-batch.size // workers):
-        width = max(width // _NARROWING, 1)
+        width = max(width // LADDER, 1)
     with jax.default_device(device) if device else contextlib.nullcontext():
         cut = Cut(width, _FIRST_CHUNKS, workers, size.result_bytes)
         outcome = in_slabs(first_attempt, batch, request, np.arange(batch.size), cut)

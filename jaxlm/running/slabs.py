@@ -20,7 +20,9 @@ from jaxlm.running.batch import Batch, in_chunks
 from jaxlm.support.compiling import own_settings
 from jaxlm.support.threads import in_new_thread
 
-# A longer slab would cost a short batch more to pad than it saves a long one in calls.
+# The shapes of chunks and slabs differ by powers of this, so that all lengths share a few programs.
+LADDER = 4
+# A slab that may have to be padded is no larger. A longer one is a view of a longer batch.
 _SLAB_BYTES = 2**22
 # Instances with more data than this keep all cores busy through BLAS.
 _THREADED_INSTANCE_BYTES = 2**21
@@ -58,30 +60,37 @@ def in_slabs(fn: Any, batch: Batch, inputs: Any, picks: np.ndarray, cut: Cut) ->
     width, workers = cut.width, cut.workers
     each = _bytes_of(batch.mapped_leaves(inputs)) // batch.size + cut.result_bytes
     capacity = width * min(max(_SLAB_BYTES // (width * each), 1), cut.chunks)
+    while LADDER * capacity <= min(len(picks), width * cut.chunks):
+        capacity *= LADDER
     chunks = -(-len(picks) // width)
     slabs = min(workers * -(-len(picks) // (workers * capacity)), chunks)
     parts = np.split(picks, width * (np.arange(1, slabs) * chunks // slabs))
 
-    def slab(part: np.ndarray) -> tuple[Any, np.int32]:
-        """A view of the data if the instances are neighbours. Any padding repeats them."""
-        first, count = part[0], len(part)
-        is_window = part[-1] - first < count and first + capacity <= batch.size
-        rows = slice(first, first + capacity) if is_window else np.resize(part, capacity)
-        return batch.take(inputs, lambda leaf: leaf[rows]), np.int32(count)
+    def slab(part: np.ndarray) -> tuple[Any, np.ndarray]:
+        """A view of the data if the instances are neighbours, and where they lie in it."""
+        count, first = len(part), min(part[0], batch.size - capacity)
+        rows: Any
+        if first < 0 or part[-1] - part[0] >= count:
+            rows, offset = np.resize(part, capacity), 0
+        else:
+            rows, offset = slice(first, first + capacity), part[0] - first
+        return batch.take(inputs, lambda leaf: leaf[rows]), np.array(
+            [0, count], np.int32
+        ) + np.int32(offset)
+
+    def solved(run: Any, part: np.ndarray) -> Any:
+        data, span = slab(part)
+        return jax.tree.map(lambda array: np.asarray(array)[slice(*span)], run(data, span))
 
     static = fn, batch._replace(size=capacity), width
     if min(workers, slabs) == 1:
-        results = [_on_host(in_chunks(*static, *slab(part))) for part in parts]
+        results = [solved(functools.partial(in_chunks, *static), part) for part in parts]
     else:
         # JAX's settings are local to a thread, so the workers get code that is already compiled.
         with own_settings():
             compiled = in_chunks.__wrapped__.trace(*static, *slab(parts[0])).lower().compile()
-        results = _on_threads(lambda part: _on_host(compiled(*slab(part))), parts, workers)
-
-    def joined(*arrays: np.ndarray) -> np.ndarray:
-        return np.concatenate([a[: len(part)] for a, part in zip(arrays, parts, strict=True)])
-
-    return jax.tree.map(joined, *results)
+        results = _on_threads(functools.partial(solved, compiled), parts, workers)
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *results)
 
 
 def _on_threads(run: Callable[[Any], Any], jobs: list[Any], workers: int) -> list[Any]:
@@ -127,7 +136,3 @@ def _one_blas_thread() -> Iterator[None]:
             yield
     finally:
         _blas_lock.release()
-
-
-def _on_host(tree: Any) -> Any:
-    return jax.tree.map(np.asarray, tree)
