@@ -69,7 +69,8 @@ def large_model(rng, quick):
 
     def misfit(rates, seen):
         def growth(herds):
-            return herds * np.array([1, -1]) * (rates[:2] - rates[2:] * herds[::-1])
+            (prey, hunters), (birth, death, loss, gain) = herds, rates
+            return herds * jnp.stack([birth - loss * hunters, gain * prey - death])
 
         path = [np.array([2.0, 1.0])]
         for _ in range(2 if quick else 12):

@@ -32,6 +32,7 @@ PARABOLAS = {
 ASYMPTOTES = {
     "exp": (lambda x: jnp.exp(-x), 0.0),
     "tanh": (lambda x: jnp.tanh(x) - 1, 0.0),
+    "tanh, slowly": (lambda x: jnp.tanh(x / 1e3) - 1, 1.0),
     "reciprocal": (lambda x: 1 / (1 + x**2), 1.0),
 }
 CASES = ROOTS | PARABOLAS | ASYMPTOTES
