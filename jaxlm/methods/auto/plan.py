@@ -119,7 +119,7 @@ def _first_newton(instance: Instance) -> Attempt:
 # A matrix problem with more unknowns keeps to the steps that use its structure.
 _LARGEST_QR = 4096
 # A game can have few starts that lead to a solution, and a matrix problem's steps are cheap.
-_RESTARTS, _RESTARTS_IF_AFFINE = 12, 64
+_RESTARTS, _RESTARTS_IF_AFFINE = 12, 96
 
 
 def _for_roots(instance: Instance) -> list[Attempt]:
