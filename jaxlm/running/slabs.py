@@ -74,9 +74,8 @@ def in_slabs(fn: Any, batch: Batch, inputs: Any, picks: np.ndarray, cut: Cut) ->
             rows, offset = np.resize(part, capacity), 0
         else:
             rows, offset = slice(first, first + capacity), part[0] - first
-        return batch.take(inputs, lambda leaf: leaf[rows]), np.array(
-            [0, count], np.int32
-        ) + np.int32(offset)
+        span = np.array([offset, offset + count], np.int32)
+        return batch.take(inputs, lambda leaf: leaf[rows]), span
 
     def solved(run: Any, part: np.ndarray) -> Any:
         data, span = slab(part)

@@ -35,7 +35,7 @@ _NEAR = 32.0
 _SETTLED, _MOST_ROUNDS = 1.02, 100
 # The most that a round changes a scale by. It also steps back from an overflow or underflow.
 _LARGEST_FACTOR = 2.0**32
-# A row that falls shorter than this is flat at the point, and says nothing of the unknowns' sizes.
+# A row whose value is this many times its terms is flat there, and shows no unknown's size.
 _FLAT = 1e6
 
 

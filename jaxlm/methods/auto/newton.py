@@ -103,12 +103,12 @@ class Newton(Node):
     Attributes:
         quick: Whether the factorisation may be a rough one.
         smoothing: A factor for μ. At 0 the steps are those of the semismooth Newton method.
-        searches: Whether to search the line. If not, any step to a finite F is taken.
+        line_search: Whether to shorten a poor step. If not, any step to a finite F is taken.
     """
 
     quick: bool = static(default=False)
     smoothing: Array | float = 1.0
-    searches: Array | bool = True
+    line_search: Array | bool = True
 
     def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Memory:
         one = jnp.ones_like(point.norm)
@@ -172,7 +172,7 @@ class Newton(Node):
             # Close to a solution the active set is known, and a rise in ‖F‖ would only be noise.
             far = before > min(100 * epsilon(z) ** 0.5, 1e-3)
             leeway = jnp.where(first & far & (system.box.size > 0), _LEEWAY, 1)
-            leeway = jnp.where(first & far & jnp.logical_not(self.searches), jnp.inf, leeway)
+            leeway = jnp.where(first & far & jnp.logical_not(self.line_search), jnp.inf, leeway)
             accepted = (trial.norm < leeway * before) & ~old.done
             taken, length = old.taken + accepted, jnp.where(accepted, 1, old.length / _SHORTENING)
             enough = (taken >= most) | (trial.norm <= target)

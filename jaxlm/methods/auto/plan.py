@@ -74,7 +74,9 @@ _NEWTON = Attempt(Newton(), Origin.BEST, Patience(15, 0.9, 100))
 _POLISH = _NEWTON._replace(rescales=True)
 # Without smoothing, Newton's method keeps to the active set that a good start suggests. Without a
 # line search, it crosses the ridges of ‖F‖ that a product such as H·OH = 1e-14 raises.
-_PLAIN_NEWTON = Attempt(Newton(smoothing=0.0, searches=False), Origin.START, Patience(15, 0.9, 100))
+_PLAIN_NEWTON = Attempt(
+    Newton(smoothing=0.0, line_search=False), Origin.START, Patience(15, 0.9, 100)
+)
 _DESCENT = Attempt(Damped(adaptive=False, memory=0.5), Origin.BEST, Patience(20, 0.9, 200))
 _PROJECTED = _DESCENT._replace(stepper=replace(_DESCENT.stepper, project=True), origin=Origin.START)
 # ‖F‖ rises and falls along the curve, so only the number of steps limits it. A descent finishes.
