@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.iteration.reformulated import Reformulated
 from jaxlm.linalg.operators import Operator
+from jaxlm.reformulations.reformulated import Reformulated
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.control import rarely
 from jaxlm.support.numerics import any_of, concatenate, largest, pad_to, positive_or

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.derivatives.conditions import conditions
-from jaxlm.iteration.reformulated import Reformulated
 from jaxlm.linalg.kernels import Solve, lapack
 from jaxlm.linalg.operators import Jacobian, Matrix
 from jaxlm.linalg.solvers.base import LinearSolver
 from jaxlm.linalg.solvers.default import Fastest
 from jaxlm.linalg.solvers.dense import Dense
 from jaxlm.linalg.structured.sparse import SparseMatrix
+from jaxlm.reformulations.reformulated import Reformulated
 from jaxlm.running.mapped import chunked
 from jaxlm.running.request import Request
 from jaxlm.support.compiling import jitted

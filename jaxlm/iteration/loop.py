@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.iteration.instance import Instance
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Patience, Stepper
 from jaxlm.iteration.tally import Name, Tally
 from jaxlm.linalg.operators import Operator
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.control import (
     branch,
     in_any_instance,

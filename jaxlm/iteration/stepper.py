@@ -4,8 +4,8 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.linalg.operators import Operator
+from jaxlm.reformulations.reformulated import Point, Reformulated
 
 
 class Step(NamedTuple):

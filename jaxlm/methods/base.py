@@ -6,11 +6,11 @@ from jax import Array
 
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.loop import Rules, iterate
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Patience, Step
 from jaxlm.iteration.tally import Name, Tally
 from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.base import Reformulation
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.parameters import Tunable
 from jaxlm.systems.system import Fit, System
 from jaxlm.verdict.base import Effort, JudgedPoint

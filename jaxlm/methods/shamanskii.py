@@ -5,13 +5,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Operator
 from jaxlm.methods.base import PublishedMethod
 from jaxlm.methods.steps import backtrack, power_damping, repeated_steps
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.modulus import Modulus
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.parameters import Number, count, parameter
 from jaxlm.support.pytree import select
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.methods.base import PublishedMethod
 from jaxlm.methods.steps import backtrack, power_damping, repeated_steps
 from jaxlm.reformulations.base import Reformulation
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.numerics import largest, norm
 from jaxlm.support.parameters import Number, count, parameter

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.linalg.kernels import Solve
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.control import repeat
 from jaxlm.support.numerics import epsilon
 from jaxlm.support.parameters import Number

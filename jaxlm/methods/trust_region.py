@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Operator
 from jaxlm.methods.base import PublishedMethod
 from jaxlm.methods.steps import power_damping
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.numerics import epsilon, norm
 from jaxlm.support.parameters import Number, parameter
 from jaxlm.support.pytree import is_traced, select

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Operator
 from jaxlm.methods.base import PublishedMethod
 from jaxlm.methods.steps import backtrack, power_damping, repeated_steps
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.parameters import Number, parameter
 from jaxlm.support.pytree import select
 

@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxlm
-from jaxlm.iteration.reformulated import Reformulated
 from jaxlm.linalg.coordinates import Coordinates, Pattern
 from jaxlm.linalg.kernels import banded, lapack, tiny
 from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.solvers.default import Fastest
+from jaxlm.reformulations.reformulated import Reformulated
 from jaxlm.support.compiling import own_settings
 from jaxlm.support.platforms import as_on_accelerator
 

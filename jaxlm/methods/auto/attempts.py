@@ -8,13 +8,13 @@ from jax import Array
 
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.loop import Rules, iterate
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.tally import Name, Tally
 from jaxlm.linalg.operators import Operator
 from jaxlm.methods.auto.choice import OneOf, row_of
 from jaxlm.methods.auto.interior import Interior
 from jaxlm.methods.auto.origins import active_set_start, later_origin
 from jaxlm.methods.auto.plan import Attempt, Origin
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.control import in_any_instance, loop, per_instance
 from jaxlm.support.numerics import epsilon, positive_or

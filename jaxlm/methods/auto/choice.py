@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step, Stepper
 from jaxlm.linalg.operators import Operator
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.pytree import cast
 
 T = TypeVar("T")

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.methods.auto.conjugate import plane_minimum
 from jaxlm.methods.auto.smooth import OnSmoothEquations
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.numerics import (
     concatenate,
     epsilon,

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Operator
 from jaxlm.methods.auto.smooth import OnSmoothEquations
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.control import repeat
 from jaxlm.support.numerics import epsilon, largest, norm
 from jaxlm.support.pytree import select

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Jacobian, Operator
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.control import repeat
 from jaxlm.support.numerics import epsilon, largest, norm, pad_to, sum_of
 from jaxlm.support.pytree import Node, select

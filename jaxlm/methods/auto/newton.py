@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.kernels import Solve
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.reformulations.base import Reformulation, on_box
 from jaxlm.reformulations.jordan import on_cones
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.reformulations.smoothed_min import smoothed_min
 from jaxlm.support.control import repeat, written_once
 from jaxlm.support.numerics import (

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.iteration.instance import Instance
-from jaxlm.iteration.reformulated import Reformulated
 from jaxlm.iteration.tally import Name, Tally
 from jaxlm.methods.auto.plan import Attempt, Origin
+from jaxlm.reformulations.reformulated import Reformulated
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.numerics import concatenate, largest, positive_or, scattered
 from jaxlm.support.pytree import select

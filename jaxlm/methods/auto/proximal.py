@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Operator
 from jaxlm.methods.steps import backtrack
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.numerics import epsilon
 from jaxlm.support.pytree import Node, replace, select

@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
-from jaxlm.iteration.reformulated import Point, Reformulated
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
+from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.pytree import Node, replace
 
 
