@@ -2,14 +2,16 @@
 
 On a problem with no solution the iterates run off along such a direction. It is accepted only if
 
-1. each of its equations holds to within a few thousand roundings of that equation's own terms, and
+1. each of its equations holds to within 4 ulps of that equation's own terms, and
 2. its strict inequality holds by far more than those errors could make up at any plausible x.
 
 The first test does not depend on units. The second is what keeps a feasible problem with no
-interior, whose multipliers may grow as well, from passing.
+interior, whose multipliers may grow as well, from passing. An iterate is seldom so exact, so a
+candidate that passes a looser test is refined first.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,21 +20,29 @@ from jax import Array
 
 from jaxlm.linalg.coordinates import AnyMatrix
 from jaxlm.linalg.products import scaled_sums, times
+from jaxlm.support.control import repeat
 from jaxlm.support.numerics import (
     any_of,
     concatenate,
     epsilon,
+    inner,
     largest,
+    positive_or,
     power_of_two,
+    split,
     sum_of,
 )
 from jaxlm.systems.polyhedron import Polyhedron
 
-# ε to these powers: the error allowed in an equation, 1e-11 in float64, and the inequality's lead.
-_EXACT_POWER, _LEAD_POWER = 0.7, -0.2
+# A certificate's backward error. With more, nearly parallel rows would pass for contradictory ones.
+_ULPS = 4
+# ε to these powers: a candidate's backward error, 1e-11 in float64, and the inequality's lead.
+_CANDIDATE_POWER, _LEAD_POWER = 0.7, -0.2
+# Refinement has to gain five digits at most, and this only ends one that cannot.
+_MOST_REFINEMENTS = 200
 # Entries below ε to one of these powers, beside the largest, are what is left of the finite part of
-# the iterate. Each cut is tried.
-_CUT_POWERS = (1.0, 0.8, 0.65, 0.5, 0.3)
+# the iterate. Each cut is tried, the deepest first, as refinement removes no entry.
+_CUT_POWERS = (0.3, 0.5, 0.65, 0.8, 1.0)
 
 
 class Proof(NamedTuple):
@@ -60,15 +70,18 @@ def infeasibility(
 ) -> Proof:
     """The proof in y, if any: Aᵀy + s = 0, and Σ y·bound + Σ s·bound < 0."""
 
-    def check(y: Array) -> tuple[Array, Array, Array]:
-        y = _rebalanced(region, y) if rebalance else y
+    def check(y: Array, tol: float) -> tuple[Array, Array]:
         pull, terms = times(region.A, y, axis=0), scaled_sums(region.A, y, 1.0, 1, axis=0)
-        s = jnp.where(_is_zero(pull, terms), 0, bounded(-pull, region.x_lower, region.x_upper))
+        s = bounded(-_beyond(pull, tol * terms), region.x_lower, region.x_upper)
         bounds = _support(y, region.lower, region.upper), _support(s, *region[3:])
-        return s, y, _proves(bounds, [(pull + s, terms, x_sizes)])
+        return _proves(bounds, [(pull + s, terms, x_sizes)], tol), s
 
-    s, y, passes = jax.vmap(check)(_cuts(bounded(y, region.lower, region.upper), y_units))
-    return Proof(jnp.zeros_like(x_sizes), _first(passes, s), _first(passes, y))
+    cuts = _cuts(bounded(y, region.lower, region.upper), y_units)
+    cuts = jax.vmap(partial(_rebalanced, region))(cuts) if rebalance else cuts
+    y = _first(jax.vmap(lambda y: check(y, epsilon(y) ** _CANDIDATE_POWER)[0])(cuts), cuts)
+    y = _refined(y, [region.A], axis=0)
+    passes, s = check(y, _ULPS * epsilon(y))
+    return Proof(jnp.zeros_like(x_sizes), jnp.where(passes, s, 0), jnp.where(passes, y, 0))
 
 
 def descent_ray(
@@ -81,13 +94,46 @@ def descent_ray(
 ) -> Array:
     """The direction d in x, if any, with Pd = 0 and Σ slopes(d) < 0, which meets no bound."""
 
-    def check(d: Array) -> Array:
+    def check(d: Array, tol: float) -> Array:
         errors = times(P, d), bounded(times(region.A, d), region.lower, region.upper)
         terms = (scaled_sums(matrix, 1.0, d, 1, axis=1) for matrix in (P, region.A))
-        return _proves([slopes(d)], list(zip(errors, terms, (x_units, y_units), strict=True)))
+        return _proves([slopes(d)], list(zip(errors, terms, (x_units, y_units), strict=True)), tol)
 
     rays = _cuts(x - bounded(x, region.x_lower, region.x_upper), x_units)
-    return _first(jax.vmap(check)(rays), rays)
+    ray = _first(jax.vmap(partial(check, tol=epsilon(x) ** _CANDIDATE_POWER))(rays), rays)
+    ray = _refined(ray, [P, region.A], axis=1)
+    return jnp.where(check(ray, _ULPS * epsilon(x)), ray, 0)
+
+
+def _refined(v: Array, matrices: list[AnyMatrix], axis: int) -> Array:
+    """v − |v|u, where u removes the products Ev that are nearly zero, by CGLS on E diag(|v|).
+
+    E stacks the matrices, or along axis 0 their transposes. No entry changes its sign.
+    """
+    sizes, eps = jnp.abs(v), epsilon(v)
+    products = concatenate(times(matrix, v, axis) for matrix in matrices)
+    left, right = (1.0, v) if axis else (v, 1.0)
+    terms = concatenate(scaled_sums(matrix, left, right, 1, axis) for matrix in matrices)
+    weights = positive_or(1 / terms, 0.0) * (jnp.abs(products) <= eps**_CANDIDATE_POWER * terms)
+
+    def slope_at(rest: Array) -> Array:
+        parts = split(weights * rest, tuple(matrix.shape[1 - axis] for matrix in matrices))
+        return sizes * sum(times(a, b, 1 - axis) for a, b in zip(matrices, parts, strict=True))
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        u, rest, direction, old = state
+        image = weights * concatenate(times(a, sizes * direction, axis) for a in matrices)
+        length = positive_or(old / inner(image, image), 0.0)
+        slope = slope_at(rest := rest - length * image)
+        new = inner(slope, slope)
+        return u + length * direction, rest, slope + new / old * direction, new
+
+    def going(state: tuple[Array, ...]) -> Array:  # u and the rest are counted in ulps.
+        return (largest(state[1]) > _ULPS / 2) & (state[3] > eps**0.5)
+
+    slope = slope_at(rest := weights * products / eps)
+    start: tuple[Array, ...] = jnp.zeros_like(v), rest, slope, inner(slope, slope)
+    return v - sizes * jnp.clip(eps * repeat(going, step, start, _MOST_REFINEMENTS)[0], -0.5, 0.5)
 
 
 def _rebalanced(region: Polyhedron, y: Array) -> Array:
@@ -101,7 +147,10 @@ def _rebalanced(region: Polyhedron, y: Array) -> Array:
 
     # Two bounds on one unknown may be the very contradiction, and are left as they are.
     y = jnp.where((inverse != 0) & (in_own_column(y != 0) < 1.5), 0, y)
-    needed = bounded(-times(A, times(A, y, axis=0)) * inverse * inverse, region.lower, region.upper)
+    # A multiplier that only cancels a candidate's error would keep refinement from removing that.
+    errors = epsilon(y) ** _CANDIDATE_POWER * scaled_sums(A, y, 1.0, 1, axis=0)
+    pull = _beyond(times(A, y, axis=0), errors)
+    needed = bounded(-times(A, pull) * inverse * inverse, region.lower, region.upper)
     return y + jnp.where(needed != 0, needed / in_own_column(needed != 0), 0)
 
 
@@ -121,15 +170,17 @@ def _cuts(vector: Array, units: Array) -> Array:
     return jnp.where(jnp.abs(vector) > most * cuts[:, None] * units, vector / power_of_two(size), 0)
 
 
-def _is_zero(errors: Array, terms: Array) -> Array:
-    return jnp.abs(errors) <= epsilon(errors) ** _EXACT_POWER * terms
+def _beyond(values: Array, errors: Array) -> Array:
+    return jnp.where(jnp.abs(values) <= errors, 0, values)
 
 
-def _proves(products: Sequence[Array], equations: list[tuple[Array, Array, Array]]) -> Array:
+def _proves(
+    products: Sequence[Array], equations: list[tuple[Array, Array, Array]], tol: float
+) -> Array:
     """Whether the products sum to less than zero, given each equation's error, terms and size."""
     eps, lead = epsilon(products[0]), epsilon(products[0]) ** _LEAD_POWER
     doubts = [
-        jnp.where(_is_zero(errors, terms), (jnp.abs(errors) + eps * terms) * sizes, jnp.inf)
+        jnp.where(jnp.abs(errors) <= tol * terms, (jnp.abs(errors) + eps * terms) * sizes, jnp.inf)
         for errors, terms, sizes in equations
     ]
     parts = [part + lead * eps * jnp.abs(part) for part in products] + [lead * a for a in doubts]

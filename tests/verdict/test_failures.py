@@ -178,3 +178,33 @@ def test_one_impossible_equation_among_many_is_always_proved():
     y = np.asarray(sols.certificate.y)
     assert np.all(np.sum(a * y, axis=1) < -1e-3) and np.abs(times(R.mT, y)).max() < 1e-10
     assert min(times(P.mT, y).min(), times(Q.mT, y).min()) > -1e-10
+
+
+def nearly_contradictory(gap):
+    """Feasible rows, as A, lower and upper, and then bounded programs, with q too."""
+    inf, one = np.inf, 1 + gap
+    feasible = [
+        ([[1, -1, 0], [1, -one, 0], [0, 0, 1]], [1, -inf, 0], [inf, 0, 1]),
+        ([[1, 1, 0], [1, one, 0], [0, 0, 1]], [1, 2, 0], [1, 2, 1]),
+        ([[1, -1, 0], [0, 1, -1], [-1, 0, one]], [1, 1, 1], [inf, inf, inf]),
+        ([[1024, -1, 0], [1, -one / 1024, 0], [0, 1, 0]], [1, -inf, 0], [inf, 0, inf]),
+        ([[1, 2, 3], [3, 2, 1], [4, 4, 4 * one]], [-inf, -inf, 5], [1, 1, inf]),
+    ]
+    bounded = [
+        ([[1, -1, 0], [-1, one, 0], [0, 0, 1]], [-inf, -inf, 0], [1, 1, 1]),
+        ([[1, -1, 0], [0, 1, -1], [-1, 0, one]], [-inf, -inf, -inf], [1, 1, 1]),
+    ]
+    return [([0, 0, 0], *rows) for rows in feasible] + [([-1, 0, 0], *rows) for rows in bounded]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_nearly_parallel_rows_give_no_certificate(dtype):
+    """In float32 the first gap is 2⁻¹⁷. Without a gap, each problem has its certificate."""
+    gaps = np.finfo(dtype).eps * np.array([64, 256, 4096, 0])
+    programs = [program for gap in gaps for program in nearly_contradictory(gap)]
+    q, A, lower, upper = (dtype(part) for part in zip(*programs, strict=True))
+    P = np.eye(3, dtype=dtype) * ~q.any(axis=1)[:, None, None]
+    sols = jaxlm.solve_batch(jaxlm.QP(P, q, A, lower, upper))
+    assert sols.infeasible.tolist() == [False] * 21 + [True] * 5 + [False] * 2
+    assert sols.unbounded.tolist() == [False] * 26 + [True] * 2
