@@ -12,11 +12,12 @@ from jaxlm.problems import inputs
 from jaxlm.problems.entries import as_entries, is_tree
 from jaxlm.problems.equations import WithinBounds
 from jaxlm.problems.functions import FunctionProblem, Shared
-from jaxlm.problems.losses import LOSSES, tempered
+from jaxlm.problems.losses import LOSSES, REDESCENDING, tempered
 from jaxlm.problems.tracing.signature import IMAGINARY, Layout
 from jaxlm.solution import RowNames
 from jaxlm.support.arrays import as_array
 from jaxlm.support.pytree import assign, replace, static
+from jaxlm.systems.robust import RobustFit
 from jaxlm.systems.system import Fit, System
 
 
@@ -114,7 +115,10 @@ class LeastSquares(WithinBounds):
         return self.tempered(jnp.where(self.where, self.fn.tolerant(unknowns, self.args), 0))
 
     def system(self) -> System:
-        return self._system(Fit)
+        fit = self._system(Fit)
+        if self.loss not in REDESCENDING:
+            return fit
+        return RobustFit(**vars(fit), relaxed=replace(self, loss="soft_l1").system())
 
     def cost(self, unknowns: Array, value: Array) -> Array:
         return jnp.dot(value, value) / 2

@@ -40,6 +40,8 @@ LOSSES: dict[str, Callable[[Array], Array]] = {
     "cauchy": lambda z: _quotient(lambda z: jnp.log1p(z) / z, _LOG_SERIES, z),
     "arctan": lambda z: _quotient(lambda z: jnp.arctan(z) / z, _ARCTAN_SERIES, z),
 }
+# These are not convex in the residual.
+REDESCENDING = ("cauchy", "arctan")
 
 
 def tempered(residuals: Array, loss: str, scale: Array | float) -> Array:

@@ -3,7 +3,8 @@
 The step is d = −(JᵀJ + μD²)⁻¹JᵀF, where D holds the lengths of J's columns. What the linear model
 misses at z + d is then removed with the same factors, which bends the step along a curved valley.
 μ follows the ratio of the actual decrease of ‖F‖² to the predicted one, by Nielsen's rule.
-An unknown that a bound of the domain holds back has its column of J set to zero.
+An unknown that a bound of the domain holds back has its column of J set to zero. In a fit, a step
+that fails near the end may have crossed a kink, and is corrected for that instead of for curvature.
 """
 
 from typing import NamedTuple
@@ -12,10 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.iteration.stepper import Step
-from jaxlm.linalg.operators import Jacobian, Operator
+from jaxlm.linalg.operators import Jacobian, Matrix, Operator
 from jaxlm.methods.auto.conjugate import plane_minimum
+from jaxlm.methods.auto.kinks import along_kink
 from jaxlm.methods.auto.smooth import OnSmoothEquations
 from jaxlm.reformulations.reformulated import Point, Reformulated
+from jaxlm.support.control import rarely
 from jaxlm.support.numerics import (
     concatenate,
     epsilon,
@@ -59,6 +62,8 @@ class _Memory(NamedTuple):
         reference: The ‖F‖² to beat.
         gradient, least_gradient: The last and the least norm of JᵀF.
         slopes: JᵀF before the last step.
+        radius: The length of the last step that was taken.
+        blocked: Whether the last step went along a kink.
         proposal: The last step as it was before the bounds cut it.
     """
 
@@ -70,6 +75,8 @@ class _Memory(NamedTuple):
     least_gradient: Array
     last_step: Array
     slopes: Array
+    radius: Array
+    blocked: Array
     proposal: Array
 
 
@@ -100,6 +107,8 @@ class Damped(OnSmoothEquations):
             least_gradient=jnp.inf * one,
             last_step=zeros if isinstance(equations.system, Fit) else unused,
             slopes=zeros if isinstance(equations.system, Fit) else unused,
+            radius=jnp.inf * one if isinstance(equations.system, Fit) else unused,
+            blocked=jnp.zeros(() if isinstance(equations.system, Fit) else 0, bool),
             proposal=unused if equations.domain is None else zeros,
         )
 
@@ -140,16 +149,22 @@ class Damped(OnSmoothEquations):
             # A fading column does not mean less curvature if most of that comes from the residual.
             metric /= jnp.where(curvature > 2 * squared_change + noise, _METRIC_MEMORY, 1)
             bend = jnp.where(planar, point.z + move - first.z, bend)
+        predicted, step = -(2 * slope + squared_change), first.z - point.z
+        radius, blocked, follows_kinks = memory.radius, memory.blocked, is_fit and not self.quick
+        if follows_kinks and isinstance(operator, Matrix):
+            blocked = (first.norm >= point.norm) & (predicted > noise)
+            blocked &= memory.blocked | (predicted < _NEARLY_LEVEL * point.norm**2)
+            known = equations, point, jacobian, scale, memory.mu, step, radius
+            bend, predicted = rarely(blocked, lambda _: along_kink(*known), (bend, predicted))
         second = equations.evaluate(self._confined(equations, first.z, bend))
         trial = select(second.norm < first.norm, second, first)
 
-        predicted = -(2 * slope + squared_change)
         ratio = (memory.reference - trial.norm**2) / predicted
         ratio = jnp.where(jnp.isfinite(trial.norm) & (predicted > 0), ratio, -1)
 
         # Near the minimiser of a fit, ‖F‖² changes by less than its own rounding, and the ratio is
         # noise. Such a step is taken, and μ follows whether the step before it cut the gradient.
-        vectors = slopes / scale, scale * (first.z - point.z), scale * point.z
+        vectors = slopes / scale, scale * step, scale * point.z
         gradient, length, size = map(norm, vectors)
         unseen = (jnp.abs(predicted) < noise) & (jnp.abs(trial.norm**2 - point.norm**2) < noise)
         by_gradient = jnp.where(gradient < memory.gradient, 1, _POOR_RATIO)
@@ -167,6 +182,8 @@ class Damped(OnSmoothEquations):
             least_gradient=jnp.where(gained, gradient, memory.least_gradient),
             last_step=new.z - point.z if is_fit else memory.last_step,
             slopes=slopes if is_fit else memory.slopes,
+            radius=positive_or(norm(new.z - point.z), radius) if follows_kinks else radius,
+            blocked=blocked & accepted if follows_kinks else blocked,
             proposal=memory.proposal if domain is None else proposal,
         )
 
