@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -80,7 +81,8 @@ class MCP(FunctionProblem):
             keys. x may be any pytree.
         lower: A scalar, or an array or pytree like x, which makes `x0` optional. Entries
             may be infinite, and a block that is None or left out has no bound.
-        upper: Likewise. It may equal `lower`.
+        upper: Likewise. It may equal `lower`. Such an unknown drops its row, which need not be
+            finite there.
         args: Further arguments, as a tuple of pytrees.
         w: The weight of a logarithmic barrier, so that fn = w/(x − lower) − w/(upper − x). It
             smooths the solution as a function of the data.
@@ -113,7 +115,14 @@ class MCP(FunctionProblem):
 
     def system(self) -> System:
         box = bounded_box(self.lower, self.upper, self.w)
-        return Roots(self.evaluate, box, self.fn.rows, self.fn.rows)
+        fixed = box.lower == box.upper
+
+        def fn(x: Array) -> Array:
+            """A fixed unknown drops its row, which need not be finite there."""
+            value = self.evaluate(jnp.where(fixed, box.lower, x))
+            return jnp.where(fixed & ~jnp.isfinite(value), 0, value)
+
+        return Roots(fn, box, self.fn.rows, self.fn.rows)
 
 
 def _weights(w: Any) -> Any:
