@@ -18,7 +18,8 @@ TRUE_CAPS = np.array([0.7, 0.5, 0.6], np.float32)
 def project(scores, caps):
     """The nearest shares to each row of scores. Smoothing lets a slack cap feel a gradient."""
     problem = jaxlm.QP(np.eye(3, dtype=int), -scores, [[1, 1, 1]], 1, 1, x_lower=0, x_upper=caps)
-    return jaxlm.solve_batch(problem, method=jaxlm.Auto(fallbacks=False), gradient_smoothing=0.01).x
+    sols = jaxlm.solve_batch(problem, method=jaxlm.Auto(fallbacks=False), gradient_smoothing=0.01)
+    return jnp.where(sols.success[:, None], sols.x, jax.lax.stop_gradient(sols.x))  # Skip failures.
 
 
 def network(params, t):

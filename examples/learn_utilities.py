@@ -19,7 +19,8 @@ def main():
 
     def prices(utilities):
         markets = jaxlm.FisherMarket(utilities, budgets, supply)
-        return jaxlm.solve_batch(markets, method=jaxlm.Auto(fallbacks=False)).prices
+        sols = jaxlm.solve_batch(markets, method=jaxlm.Auto(fallbacks=False))
+        return jnp.where(sols.success[:, None], sols.prices, observed)  # A failure adds no loss.
 
     markets = jaxlm.solve_batch(jaxlm.FisherMarket(TRUE, budgets, supply))
     observed = markets.raise_for_status().prices

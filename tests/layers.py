@@ -58,4 +58,4 @@ def check_layer(kind, dtype, count, transform=lambda fn: fn, **options):
     pairs = zip(gradients, moves, strict=True)
     slopes = sum((g[:-1:STRIDE] * move).reshape(count, -1).sum(axis=1) for g, move in pairs)
     np.testing.assert_allclose(slopes, expected, atol=slack * np.abs(expected).max())
-    assert not gradients[1][-1].any()
+    assert np.isnan(gradients[1][-1]).all()

@@ -8,13 +8,15 @@ from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.reformulated import Reformulated
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.control import rarely
-from jaxlm.support.numerics import any_of, concatenate, largest, pad_to, positive_or
-from jaxlm.systems.system import Fit, Roots, System
+from jaxlm.support.numerics import any_of, concatenate, epsilon, largest, pad_to, positive_or, split
+from jaxlm.systems.system import Fit, Roots, SlackRoots, System
 from jaxlm.systems.units import Units, levelled, own_or_balanced, reach, rounded, row_terms, typical
-from jaxlm.verdict.base import default_tolerance
+from jaxlm.verdict.tolerances import tolerances
 
 # If the two sides of a pair are within this factor, the solve has not told which one is zero.
 _UNDECIDED = 4.0
+# Beside the largest unknown, one below ε to this power needs a unit of its own.
+_TRACE_POWER = 0.65
 
 
 class AveragedMin(SmoothedMin):
@@ -60,12 +62,27 @@ def units_at_solution(system: System, x: Array, value: Array, operator: Operator
         units = levelled(scales, positive_or(level, 1.0))
         return units._replace(unknowns=rounded(units.unknowns)).with_unit_rows(operator)
 
-    return own_or_balanced(operator, sizes, balance, x.size)
+    # A trace amount, such as H in H·OH = 1e-14, leaves rows and columns of like length singular.
+    graded = any_of((x != 0) & (jnp.abs(x) < epsilon(x) ** _TRACE_POWER * largest(x)))
+    return own_or_balanced(operator, sizes, balance, x.size, unsuitable=graded)
+
+
+def with_own_levels(
+    system: System, x: Array, value: Array, operator: Operator, units: Units
+) -> Units:
+    """Units in which x, s and y each have the size 1. The data show only a common level."""
+    if not isinstance(system, SlackRoots):
+        return units
+    k, moves = system.box.size, reach(operator, row_terms(operator, x) + jnp.abs(value))
+    sizes = jnp.maximum(jnp.abs(x), positive_or(moves, 0.0)) / units.unknowns
+    parts = split(sizes, (k, k, x.size - 2 * k))
+    levels = rounded(concatenate(map(jnp.full_like, parts, typical(*parts))))
+    return Units(units.unknowns * levels, units.rows).with_unit_rows(operator, units.rows)
 
 
 def find_kinks(system: System, x: Array, value: Array, operator: Operator, units: Units) -> Array:
     """The pairs whose unknown is on its bound while its row is zero too, to the tolerance."""
-    box, k, tol = system.box, system.box.size, default_tolerance(x)
+    box, k, tol = system.box, system.box.size, tolerances(x).backward
     if k == 0 or box.cones is not None:  # A cone's φ takes the mean slope at an exact kink.
         return jnp.zeros(0, bool)
     gaps = jnp.minimum(jnp.abs(x[:k] - box.lower), jnp.abs(box.upper - x[:k]))

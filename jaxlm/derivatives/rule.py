@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlm.derivatives.conditions import conditions, find_kinks, units_at_solution
+from jaxlm.derivatives.conditions import conditions, find_kinks, units_at_solution, with_own_levels
+from jaxlm.derivatives.linearised import Linearised
 from jaxlm.derivatives.sealing import sealed_call
-from jaxlm.derivatives.tangent import Linearised, solve_tangent
+from jaxlm.derivatives.tangent import solve_tangent
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.running.batch import Batch
@@ -157,9 +158,6 @@ def _tangent(
 
     z = x * (1 / frozen.units.unknowns)  # The equations need that inverse too.
     _, rhs = jax.jvp(lambda data: residual(z, data), (data,), (moving,))
-    # 0 / 0 where the slope is unknown. A `where` of two constants would lose a batch's sharding.
-    known = (~(solved & at_rest[0].problem.hides_a_slope(at_rest[1], list(data)))).astype(rhs.dtype)
-    rhs *= known / known
     dz = lax.custom_linear_solve(
         lambda v: jnp.where(solved, jax.jvp(lambda z: residual(z, data), (z,), (v,))[1], 0),
         jnp.where(solved, -rhs, 0),
@@ -172,7 +170,28 @@ def _tangent(
         return problem.unpack(x, value), problem.cost(x, value)
 
     dx = jnp.where(solved, dz, 0) * frozen.units.unknowns
-    return jax.jvp(variables, (x, data), (dx, moving))[1]
+    found = jax.jvp(variables, (x, data), (dx, moving))[1]
+    known = solved & jnp.logical_not(at_rest[0].problem.hides_a_slope(at_rest[1], list(data)))
+    return jax.tree.map(lambda dot: dot + _nan_unless(known, moving, dot), found)
+
+
+def _nan_unless(known: Array, moving: dict[int, Array], like: Array) -> Array:
+    """A linear map from the data's tangents that is zero if the derivative is known, and else NaN.
+
+    Its transpose takes a cotangent of zeros to zeros in either case, so that an instance which the
+    user has masked adds nothing. Only `custom_linear_solve` lets a transpose see its cotangent.
+    """
+
+    def nan_where(spoilt: Array, v: Array) -> Array:
+        return jnp.where(spoilt, jnp.nan, jnp.zeros_like(v))
+
+    reach = sum(jnp.real(dot).sum().astype(like.dtype) for dot in moving.values())
+    return lax.custom_linear_solve(
+        lambda v: v,
+        jnp.broadcast_to(reach, like.shape),
+        lambda _, v: nan_where(~known, v),
+        lambda _, cotangent: nan_where(~known & (cotangent != 0), cotangent),
+    )
 
 
 @jitted()
@@ -181,6 +200,7 @@ def _units_and_kinks(inputs: tuple[Request, Array, Array, Units | None]) -> tupl
     system = request.system(request.problem)
     value, operator = system.fn(x), request.linear_solver.linearize(system, x)
     units = units or request.problem.units() or units_at_solution(system, x, value, operator)
+    units = with_own_levels(system, x, value, operator, units)
     units = jax.tree.map(lambda sizes: jnp.where(solved, sizes, 1), units)
     units = units.pooled(system.box.cones)
     return units, find_kinks(system, x, value, operator, units)

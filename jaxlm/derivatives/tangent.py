@@ -1,136 +1,33 @@
-"""The linear equations behind a derivative, solved quickly if regular and carefully if not."""
+"""The linear equations K v = rhs behind a derivative. Their solution is right, or else NaN.
 
-from typing import Any
+Iterative refinement with shifted factors solves them if K is regular, or if rhs is in its range.
+Otherwise v is the least-squares solution of least norm, provided that K's rank is clear.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.derivatives.conditions import conditions
-from jaxlm.linalg.kernels import Solve, lapack
-from jaxlm.linalg.operators import Jacobian, Matrix
-from jaxlm.linalg.solvers.base import LinearSolver
-from jaxlm.linalg.solvers.default import Fastest
-from jaxlm.linalg.solvers.dense import Dense
-from jaxlm.linalg.structured.sparse import SparseMatrix
-from jaxlm.reformulations.reformulated import Reformulated
+from jaxlm.derivatives.linearised import Linearised
+from jaxlm.derivatives.regularity import examined
+from jaxlm.linalg.operators import Jacobian
 from jaxlm.running.mapped import chunked
 from jaxlm.running.request import Request
 from jaxlm.support.compiling import jitted
-from jaxlm.support.control import rarely, repeat
-from jaxlm.support.memory import in_parts
-from jaxlm.support.numerics import all_of, epsilon, largest, norm, pad_to, positive_or
-from jaxlm.support.platforms import on_accelerator
-from jaxlm.support.pytree import Node, replace, select, static
-from jaxlm.systems.system import System
-from jaxlm.systems.units import Units
-from jaxlm.verdict.base import FEW_ROUNDINGS
+from jaxlm.support.control import rarely
+from jaxlm.support.numerics import all_of, any_of, epsilon, largest, scattered
+from jaxlm.verdict.linearisation import Linearisation
 
-# Each refinement must halve what is left, so more than these would be of no use.
-_MOST_REFINEMENTS = 12
-# A solution counts as exact if this many roundings are left.
-_EXACT = 100
-# The first solution is kept even if it leaves this much. A least-squares one can raise some rows.
-_OVERSHOOT = 1e3
-# Columns are dependent if they are within this many roundings of being so.
-_DEPENDENT = 16
-
-
-class Linearised(Node):
-    """The equations (∂C/∂z) v = rhs of one instance, or their transpose."""
-
-    request: Request
-    x: Array
-    solved: Array
-    units: Units
-    kinks: Array
-    transpose: bool = static()
-
-    @property
-    def is_square(self) -> bool:
-        return self.request.problem.system().is_square
-
-    @property
-    def linear_solver(self) -> LinearSolver:
-        solver = self.request.linear_solver
-        return solver if self.is_square else solver.for_gradient()
-
-    def equations(self) -> Reformulated:
-        return conditions(self.request.system(self.request.problem), self.units, self.kinks)
-
-    def jacobian(self, equations: Reformulated) -> Jacobian:
-        solver = self.linear_solver
-        if self.request.linear_solver.is_direct and not solver.is_direct:
-            system = self.request.system(self.request.problem)
-            solver = replace(solver, preconditioner=self._gauss_newton(system))
-        point = equations.evaluate(equations.variable(self.x))
-        jacobian = equations.jacobian(point, solver.linearize(equations.system, self.x))
-        # An accelerator fuses the scales with each product, and would copy J to factor it.
-        return jacobian if on_accelerator() else jacobian.assembled()
-
-    def in_white_basis(self, equations: Reformulated) -> tuple[Jacobian, Array] | None:
-        """Tᵀ(∂C/∂z)T and T, where T makes the columns of a dense fit's Jacobian J orthonormal.
-
-        The Hessian has the square of J's condition number, and loses that much if it is written
-        out. Its products with T's columns do not. T is the identity if J's columns are dependent.
-        """
-        system, (sizes, rows) = self.request.system(self.request.problem), self.units
-        if self.is_square or not isinstance(self.linear_solver, Dense | Fastest):
-            return None
-        operator, z = self.linear_solver.linearize(system, self.x), equations.variable(self.x)
-        columns = Jacobian(operator, None, 1 / rows, sizes)
-        lengths = columns.column_norms()
-        free = lengths > 0
-        if (domain := system.domain) is not None:
-            free &= (self.x > domain.lower) & (self.x < domain.upper)
-        entries, eye = columns.around(operator.dense()), jnp.eye(z.size, dtype=z.dtype)  # type: ignore[attr-defined]
-        *_, upper = lapack.stacked_qr(jnp.where(free, entries, 0), (~free).astype(z.dtype))
-        basis = lapack.solve_triangular(upper, eye, lower=False)
-        condition = largest(jnp.where(free, lengths, 1)[:, None] * basis)
-        independent = condition * _DEPENDENT * epsilon(z) < 1
-        basis = jnp.where(independent, basis, eye)
-        product = jax.linearize(lambda z: equations.evaluate(z).residual, z)[1]
-        matrix = Matrix.of(basis.T @ in_parts(product, basis.T).T)
-        return Jacobian(matrix, None, jnp.ones_like(z), jnp.ones_like(z)), basis
-
-    def _gauss_newton(self, system: System) -> Solve:
-        """The inverse square of a fit's JᵀJ, which is close to that of its Hessian."""
-        operator, (sizes, rows) = self.request.linear_solver.linearize(system, self.x), self.units
-        assert isinstance(operator, SparseMatrix)
-        jacobian = Jacobian(operator, None, 1 / rows, sizes)
-        solve = operator.factor_augmented(jacobian, jnp.full_like(sizes, epsilon(sizes) ** 0.75))
-
-        def once(v: Array) -> Array:
-            return solve(pad_to(v, system.size + system.rows))
-
-        return lambda v: sizes * once(once(sizes * v))
-
-    def directed(self, jacobian: Jacobian, solve: Solve, like: Array) -> tuple[Solve, Solve]:
-        """The product and the solve, both transposed if these equations are."""
-        if not self.transpose:
-            return jacobian.mv, solve
-        pull_back = jax.vjp(solve, like)[1]
-        return jacobian.rmv, lambda v: pull_back(v)[0]
-
-    def refined(self, jacobian: Jacobian, solve: Solve, rhs: Array) -> tuple[Array, Array]:
-        """Solve by iterative refinement, for a right-hand side whose largest entry is 1.
-
-        Also returns the largest entry of what is left of that.
-        """
-        product, solve = self.directed(jacobian, solve, rhs)
-
-        def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            v, rest, error, _ = state
-            rest = rhs - product(better := v + solve(rest))
-            new_error = largest(rest)
-            going = (new_error < error / 2) & (new_error > _EXACT * epsilon(rhs))
-            v, error = select(new_error < error, (better, new_error), (v, error))
-            return v, rest, error, going
-
-        ceiling = jnp.full((), _OVERSHOOT, rhs.dtype)
-        start: Any = jnp.zeros_like(rhs), rhs, ceiling, self.solved
-        v, _, error, _ = repeat(lambda state: state[3], refine, start, _MOST_REFINEMENTS)
-        return v, error
+# A residual of so many ulps of the right-hand side is no sign of a singular matrix.
+_EXACT_ULPS = 100
+# Below this ε‖v‖ / ‖rhs‖, rounding errors are not worth an estimate.
+_HARMLESS = 1e-4
+# The most that their estimate may be, beside v. It is one random sample, and 10% would be wrong.
+_MOST_ERROR = 0.02
+# The entries of a null vector below ε to one of these powers are errors. Each cut is tried.
+_CUT_POWERS = (0.9, 0.75, 0.6, 0.45, 0.3)
+# Each pass takes three digits off a null part in float32, and eight in float64.
+_FILTER_PASSES = 3
 
 
 def solve_tangent(linearised: Linearised, rhs: Array, chunk_size: int | None) -> Array:
@@ -141,54 +38,56 @@ def solve_tangent(linearised: Linearised, rhs: Array, chunk_size: int | None) ->
 @jitted()
 def _solve(inputs: tuple[Request, Linearised, Array]) -> Array:
     _, linearised, rhs = inputs
-    equations = linearised.equations()
-    if (white := linearised.in_white_basis(equations)) is None:
-        return _solve_with(linearised, equations, linearised.jacobian(equations), rhs)
-    jacobian, basis = white
-    return basis @ _solve_with(linearised, equations, jacobian, rhs @ basis)
+    K, eps, transpose = linearised.factored(), epsilon(rhs), linearised.transpose
+    wanted = linearised.solved & (largest(rhs) > 0)
+    rhs = jnp.where(wanted, K.from_rows(rhs), 0)
+    exists, singular, cutoff = examined(linearised, K, wanted)
+
+    def if_resolved(v: Array) -> Array:
+        """The rounding of Kv, which is ε|K||v|, must not move v by much."""
+        noise = eps * K.jacobian.terms(v, transpose) * scattered(v.shape, v.dtype)
+        return jnp.where(largest(linear.approximate(noise)) <= _MOST_ERROR * largest(v), v, jnp.nan)
+
+    def of_least_norm(_: Array) -> Array:
+        if not linearised.linear_solver.is_direct:  # K's rank is unknown.
+            return jnp.full_like(rhs, jnp.nan)
+        return _least_norm(K.jacobian, transpose, rhs)
+
+    linear = K.linear.transposed(rhs) if transpose else K.linear
+    v, error = linear.solve(rhs, eps, rhs)
+    converged = error <= _EXACT_ULPS * eps
+    # A singular value that is as small as it is uncertain must have next to no part in v.
+    exists &= ~(cutoff * largest(v) > largest(rhs))
+    if K.equations.system.box.size == 0:  # Only the shift of pairs gives a solution of small norm.
+        converged &= ~singular
+    if not K.is_squared:
+        v = rarely(converged & (eps * largest(v) > _HARMLESS * largest(rhs)), if_resolved, v)
+    v = rarely(wanted & ~converged & exists, of_least_norm, v)
+    return jnp.where(wanted, jnp.where(exists, K.to_unknowns(v), jnp.nan), 0)
 
 
-def _solve_with(
-    linearised: Linearised, equations: Reformulated, jacobian: Jacobian, rhs: Array
-) -> Array:
-    """A quick factorisation, which is checked by its residual, and a careful one if that fails."""
-    system, eps, scale = equations.system, epsilon(rhs), largest(rhs)
-    rhs = rhs / positive_or(scale, 1.0)
-    regularised = system.size if system.convex else system.box.size
-    nudge = pad_to(jnp.full(regularised, eps**0.75, rhs.dtype), system.size)
-    solve = jacobian.shifted(nudge).factor_square(
-        quick=linearised.is_square and linearised.linear_solver.is_direct
-    )
-    wanted = linearised.solved & (scale > 0) & (scale < jnp.inf)
+def _least_norm(jacobian: Jacobian, transpose: bool, rhs: Array) -> Array:
+    """K⁺rhs, or NaN if that leaves out a singular value which may not be zero."""
+    eps, scale = epsilon(rhs), largest(rhs)
+    damped = Linearisation.of_least_norm(jacobian)
+    rhs = rhs / scale
+    if transpose:  # The transposed factors would spread the null part of rhs over all of v.
+        null = rhs - damped.filtered(rhs)
+        null -= damped.filtered(null)
+        rhs, damped = rhs - null, damped.transposed(rhs)
+    else:
+        null = damped.leftover(damped.leftover(rhs))
+    # The first solution has a large part along the null vectors. The filter removes that, and one
+    # more pass shows whether something else is still fading.
+    v = damped.filtered(damped.approximate(rhs), _FILTER_PASSES)
+    settled = largest(damped.filtered(v, 1) - v) <= _MOST_ERROR * jnp.maximum(largest(v), eps**0.5)
 
-    def checked(_: Array) -> Array:
-        v, error = linearised.refined(jacobian, solve, rhs)
-        # A huge solution is the mark of a singular matrix that rounding made regular. The nudge
-        # keeps a program's from that, and a fit's has the square of J's condition number. Both get
-        # more room.
-        growth = largest(v)
-        accurate = (error <= eps**0.6) & ~(growth > eps**-0.6)
-        if system.convex or not linearised.is_square:
-            roundings = FEW_ROUNDINGS**2 if system.convex else _EXACT
-            accurate |= (error <= roundings * eps * growth) & (growth <= eps**-0.85)
-        return rarely(wanted & ~accurate, lambda _: _of_least_norm(linearised, jacobian, rhs), v)
+    def is_null(cut: Array) -> Array:
+        """Componentwise, which a bad scaling or the squaring in a KKT matrix cannot feign."""
+        y = jnp.where(jnp.abs(null) > cut * largest(null), null, 0)
+        image = jacobian.mv(y) if transpose else jacobian.rmv(y)
+        return all_of(jnp.abs(image) <= _EXACT_ULPS * eps * jacobian.terms(y, not transpose))
 
-    if regularised or not on_accelerator():
-        return checked(rhs) * scale
-    # Without a nudge the first solution is usually exact, and one branch spares the loop's waits.
-    product, once = linearised.directed(jacobian, solve, rhs)
-    v = jnp.where(wanted, once(rhs), 0)
-    exact = all_of((jnp.abs(rhs - product(v)) <= _EXACT * eps) & (jnp.abs(v) <= eps**-0.6))
-    return rarely(wanted & ~exact, checked, v) * scale
-
-
-def _of_least_norm(linearised: Linearised, jacobian: Jacobian, rhs: Array) -> Array:
-    """The least-squares solution of least norm, by iterated Tikhonov regularisation."""
-    eps = epsilon(rhs)
-    solve = jacobian.factor(jnp.full_like(rhs, eps**1.25), quick=False)
-    v, error = linearised.refined(jacobian, solve, rhs)
-    if linearised.linear_solver.is_direct:  # A matrix that is not finite would leave v at zero.
-        return jnp.where(error < _OVERSHOOT, v, jnp.nan)
-    product = jacobian.rmv if linearised.transpose else jacobian.mv
-    other = jacobian.mv if linearised.transpose else jacobian.rmv
-    return jnp.where(norm(other(rhs - product(v))) <= eps**0.6 * norm(other(rhs)), v, jnp.nan)
+    cuts = jnp.array([eps**power for power in _CUT_POWERS], rhs.dtype)
+    consistent = largest(null) <= _EXACT_ULPS * eps
+    return jnp.where(settled & (consistent | any_of(jax.vmap(is_null)(cuts))), scale * v, jnp.nan)

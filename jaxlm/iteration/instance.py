@@ -10,13 +10,13 @@ from jaxlm.linalg.operators import Operator
 from jaxlm.linalg.solvers.base import LinearSolver
 from jaxlm.support.pytree import replace, select
 from jaxlm.systems.dual import Dual
-from jaxlm.systems.system import ConvexProgram, Fit, QuadraticProgram, System
+from jaxlm.systems.system import Fit, QuadraticProgram, System
 from jaxlm.systems.units import Units, units_at
-from jaxlm.verdict.base import Effort, Judge, JudgedPoint, default_tolerance
+from jaxlm.verdict.base import Effort, Judge, JudgedPoint
 from jaxlm.verdict.minima import MinimumJudge
-from jaxlm.verdict.programs import ProgramJudge, shows_curvature
 from jaxlm.verdict.proofs import Proof
 from jaxlm.verdict.roots import RootJudge
+from jaxlm.verdict.tolerances import tolerances
 
 
 @dataclass(frozen=True)
@@ -62,14 +62,8 @@ class Instance:
         value = system.fn(origin)
         units = (units or units_at(system, start, value, operator)).pooled(system.box.cones)
         known = system, tol, units, origin, value, operator
-        judge: Judge
-        match system:
-            case Fit():
-                judge = MinimumJudge(*known)
-            case ConvexProgram() if tol is None:
-                judge = ProgramJudge(*known, shows_curvature(system, unweighted))
-            case _:
-                judge = RootJudge(*known)
+        is_fit = isinstance(system, Fit)
+        judge = MinimumJudge(*known) if is_fit else RootJudge(*known, linear_solver.is_direct)
         return cls(system, linear_solver, start, operator, judge, max_steps, unweighted)
 
     @property
@@ -78,7 +72,7 @@ class Instance:
 
     @property
     def tolerance(self) -> Array | float:
-        return default_tolerance(self.start) if self.judge.tol is None else self.judge.tol
+        return tolerances(self.start).backward if self.judge.tol is None else self.judge.tol
 
     def linearize(self, x: Array) -> Operator:
         if self.system.matrix is not None or x is self.start:
@@ -105,7 +99,8 @@ class Instance:
         exact = self.judge.measured(x, self.system.fn(x), self.linearize(x), self.units)
         return select(self.unweighted & candidate.solved & exact.solved, exact, candidate)
 
-    def reviewed(self, point: JudgedPoint, effort: Effort) -> JudgedPoint:
-        """Pass a point that can get no further if it is as good as rounding allows."""
-        at_limit = self.judge.is_at_limit(point.x, point.value, self.linearize(point.x), effort)
-        return point._replace(solved=at_limit)
+    def reviewed(self, point: JudgedPoint, steps: Array) -> JudgedPoint:
+        """The last verdict on a point that can get no further."""
+        found = point.x, point.value, self.linearize(point.x), self.units
+        verdict = self.judge.judged(*found, Effort.ALL_TRIED, steps < self.max_steps)
+        return select(verdict.solved, verdict, point)

@@ -29,8 +29,9 @@ from jaxlm.support.control import (
 from jaxlm.support.numerics import any_of, sizes_of
 from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import select
-from jaxlm.verdict.base import Effort, JudgedPoint, far_factor
+from jaxlm.verdict.base import Effort, JudgedPoint
 from jaxlm.verdict.proofs import Proof
+from jaxlm.verdict.tolerances import tolerances
 
 
 class Rules(NamedTuple):
@@ -111,7 +112,7 @@ def iterate(
         return sizes_of(point.norm)
 
     def is_huge(x: Array) -> Array:
-        far_out = any_of(jnp.abs(x) > far_factor(x) * instance.units.unknowns)
+        far_out = any_of(jnp.abs(x) > tolerances(x).far * instance.units.unknowns)
         return far_out & (rules.prove is not None and rules.examines & rules.wanted)
 
     def is_stepping(run: _Run) -> Array:
@@ -160,11 +161,12 @@ def iterate(
 
             value, there = usually_spared(last, at_best, (value, there))
 
+        has_steps = tally.steps < instance.max_steps
         effort, counts = rules.effort, marks.promising
         if effort is not Effort.UNDER_WAY:
             effort = jnp.where(last & rules.wanted, effort, Effort.UNDER_WAY)
             counts |= effort != Effort.UNDER_WAY
-        verdict = judge.judged(x, value, there or operator, units, effort)
+        verdict = judge.judged(x, value, there or operator, units, effort, has_steps)
         verdict = verdict._replace(solved=verdict.solved & counts)
         # An instance that has its verdict stays as it is while the rest of its chunk goes on.
         marks = marks._replace(

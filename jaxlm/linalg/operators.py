@@ -83,6 +83,12 @@ class Jacobian(NamedTuple):
     def shifted(self, amount: Array) -> "Jacobian":
         return self._replace(shift=amount if self.shift is None else self.shift + amount)
 
+    def terms(self, v: Array, transpose: bool) -> Array:
+        """|J||v|, or |Jᵀ||v|."""
+        scales = (self.left * v, self.right) if transpose else (self.left, self.right * v)
+        sums = self.operator.sums(*scales, 1, axis=0 if transpose else 1)
+        return sums if self.shift is None else sums + jnp.abs(self.shift * v)
+
     def row_norms(self) -> Array:
         return self._norms(self.operator.sums(self.left, self.right, 2, axis=1))
 

@@ -13,7 +13,7 @@ from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.parameters import Tunable
 from jaxlm.systems.system import Fit, System
-from jaxlm.verdict.base import Effort, JudgedPoint
+from jaxlm.verdict.base import JudgedPoint
 
 # The papers stop only at a solution. This ends a run that has plainly ceased to move.
 _PATIENCE = Patience(steps=50, gain=1 - 1e-6)
@@ -40,7 +40,7 @@ class Method(Tunable):
         self, instance: Instance, best: JudgedPoint, tally: Tally
     ) -> tuple[JudgedPoint, Tally]:
         """Go on with an instance that the first attempt has left unsolved."""
-        return instance.reviewed(best, Effort.UNSCALED), tally
+        return instance.reviewed(best, tally.steps), tally
 
 
 class PublishedMethod(Method):

@@ -13,10 +13,10 @@ from jaxlm.running.request import Request
 from jaxlm.solution import Diagnosis, History, Solution
 from jaxlm.status import Status
 from jaxlm.support.control import usually_spared
-from jaxlm.support.numerics import pad_to, sizes_of
+from jaxlm.support.numerics import concatenate, pad_to, sizes_of
 from jaxlm.support.pytree import replace
 from jaxlm.verdict.base import JudgedPoint
-from jaxlm.verdict.conditions import violations
+from jaxlm.verdict.conditions import partner, violations
 
 
 def _status(request: Request, valid: Array, best: JudgedPoint, tally: Tally) -> Array:
@@ -36,9 +36,12 @@ def _status(request: Request, valid: Array, best: JudgedPoint, tally: Tally) -> 
 
 
 def _without_noise(request: Request, form: Problem, best: JudgedPoint) -> Array:
-    """G with exact zeros where the unknown is off its bounds, and G only rounding error."""
+    """G with its rounding errors removed from the pairs, which are then exact."""
     box = request.system(form).box
     x, paired = best.x[: box.size], best.value[: box.size]
+    if request.tol is None:
+        return concatenate([partner(box, x, paired), best.value[box.size :]])
+    # A given tolerance need not put x on its bounds.
     pushed = jnp.where(paired > 0, x - box.lower, box.upper - x)
     noise = (box.weight == 0) & (jnp.abs(paired) < pushed) & (jnp.abs(paired) <= best.residual * 2)
     return jnp.where(pad_to(noise, best.value.size, False), 0, best.value)
@@ -56,9 +59,9 @@ def reported(
     valid &= jnp.logical_not(request.linear_solver.misses_entries(instance.system, best.x))
     status = _status(request, valid, best, tally)
     form, value = request.form, jnp.nan_to_num(best.value)
-    if instance.unweighted is not False:
-        exact = instance.unweighted & (status == Status.SOLVED)
-        value = jnp.where(exact, _without_noise(request, form, best), value)
+    box = instance.system.box
+    if box.size and box.cones is None and (request.tol is None or instance.unweighted is not False):
+        value = jnp.where(status == Status.SOLVED, _without_noise(request, form, best), value)
     variables = form.unpack(best.x, value)
     residual = jnp.where(status == Status.INVALID_DATA, jnp.inf, best.residual)
     history = None if tally.history is None else History(tally.history)

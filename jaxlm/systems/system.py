@@ -46,6 +46,10 @@ class Box(NamedTuple):
     def upper(self) -> Array:
         return jnp.full_like(self.weight, jnp.inf) if self.bounds is None else self.bounds[1]
 
+    @property
+    def has_friction(self) -> bool:
+        return self.cones is not None and self.cones.friction is not None
+
     def scaled(self, x_scale: Array, value_scale: Array) -> "Box":
         """The same conditions on `x_scale * x` and `value_scale * G`."""
         x_scale, value_scale = x_scale[: self.size], value_scale[: self.size]
@@ -124,12 +128,27 @@ class System:
     def convex(self) -> bool:
         return isinstance(self, ConvexProgram)
 
+    @property
+    def weighted(self) -> Array:
+        """The unknowns that are a side of a weighted pair, and so cannot be zero."""
+        box = self.box
+        weight = box.weight if box.cones is None else box.cones.pooled(box.weight)
+        return self.with_slacks(pad_to(weight, self.size), weight) != 0
+
     def confined(self, x: Array) -> Array:
         return x if self.domain is None else self.domain.clip(x)
+
+    def inside(self, x: Array) -> Array:
+        """x moved into the box and the domain, outside which a function may be undefined."""
+        return self.box.clip(x) if self.box.size else self.confined(x)
 
     def report(self, x: Array, value: Array) -> tuple[Array, Array]:
         """The x and G that the user's own conditions are stated on. The map is linear."""
         return x, value
+
+    def with_slacks(self, x: Array, s: Array) -> Array:
+        """x changed so that G's paired rows are s, as far as those rows are unknowns themselves."""
+        return x
 
 
 class Roots(System):
@@ -138,6 +157,9 @@ class Roots(System):
 
 class SlackRoots(Roots):
     """The paired rows are the slacks s, which are unknowns too."""
+
+    def with_slacks(self, x: Array, s: Array) -> Array:
+        return concatenate([x[: s.size], s, x[2 * s.size :]])
 
 
 class Fit(System):
@@ -160,6 +182,10 @@ class QuadraticProgram(ConvexProgram):
     quadratic: Quadratic
     weighed: Callable[[Array], "QuadraticProgram"]
     hard: Array | bool = True
+
+    def with_slacks(self, x: Array, s: Array) -> Array:
+        m = self.quadratic.first
+        return concatenate([x[: x.size - m], 0 - s[:m]])
 
     def report(self, x: Array, value: Array) -> tuple[Array, Array]:
         if self.quadratic.first == 0:

@@ -71,6 +71,7 @@ def own_or_balanced(
     pushes: Callable[[Array], Array],
     balance: Callable[[Units], Units],
     size: int,
+    unsuitable: Array | bool = False,
 ) -> Units:
     """The user's units for so many unknowns if they suit, and else balance(equilibrated scales).
 
@@ -79,7 +80,7 @@ def own_or_balanced(
     rows = positive_or(jnp.sqrt(operator.sums(1.0, 1.0, 2, axis=1)), 1.0)
     own = Units(jnp.ones(size, rows.dtype), rows)
     suits = is_well_scaled(operator, rows, 1.0, pushes(rows))
-    return rarely(~suits, lambda _: balance(equilibrated(operator)), own)
+    return rarely(~suits | unsuitable, lambda _: balance(equilibrated(operator)), own)
 
 
 def rounded(sizes: Array) -> Array:

@@ -8,32 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.operators import Operator
-from jaxlm.support.numerics import any_of, concatenate, epsilon, positive_or
+from jaxlm.support.numerics import any_of, concatenate, positive_or
 from jaxlm.systems.system import Fit, System
 from jaxlm.systems.units import Units, row_terms
-
-# A sum is this many roundings of its terms from exact. A solve that is within the first stops at
-# once, and one that can get no further is allowed the second.
-FEW_ROUNDINGS, MANY_ROUNDINGS = 2, 16
-
-
-def default_tolerance(array: Array) -> float:
-    return 1e-8 if array.dtype == jnp.float64 else 1e-4
-
-
-def far_factor(array: Array) -> float:
-    """A change by this factor, 5e4 in float64, is less than any run along an asymptote makes."""
-    return epsilon(array) ** -0.3
+from jaxlm.verdict.tolerances import tolerances
 
 
 class Effort(enum.IntEnum):
-    """How much has been tried, and so how far rounding may excuse a point."""
+    """How much has been tried. The dearer parts of a test wait until a solve has stalled."""
 
     UNDER_WAY = 0
     STALLED = 1
     ALL_TRIED = 2
-    # The papers' methods work in the user's units, where small rows are out of their reach.
-    UNSCALED = 3
 
 
 class JudgedPoint(NamedTuple):
@@ -57,8 +43,8 @@ class JudgedPoint(NamedTuple):
 class Judge:
     """Judges the points of one solve. With `tol` given, only `residual <= tol` counts.
 
-    The start is kept to notice iterates that run away from it, to cap what rounding may excuse,
-    and to give a size to a fit's unknown that ends near zero.
+    The start is kept to notice iterates that run away from it, and to give a size to a fit's
+    unknown that ends near zero.
 
     Attributes:
         units: The system's units.
@@ -95,26 +81,26 @@ class Judge:
         raise NotImplementedError
 
     def judged(
-        self, x: Array, value: Array, operator: Operator, units: Units, effort: Array | Effort
+        self,
+        x: Array,
+        value: Array,
+        operator: Operator,
+        units: Units,
+        effort: Array | Effort,
+        has_steps: Array,
     ) -> JudgedPoint:
         """The verdict on a point of an attempt that works in the given units."""
-        raise NotImplementedError
-
-    def is_at_limit(
-        self, x: Array, value: Array, operator: Operator, effort: Array | Effort
-    ) -> Array:
-        """Whether a point where progress has ended is as good as the arithmetic allows."""
         raise NotImplementedError
 
     def is_running_away(self, x: Array, operator: Operator) -> Array:
         """Whether a failed solve has moved outwards, very far or to where G is nearly flat."""
         sizes = self.start_sizes
         now, before = (op.sums(1.0, sizes, 1, axis=0) for op in (operator, self.start_operator))
-        flattened = (jnp.abs(x) > jnp.abs(self.start)) & (now * far_factor(x) < before)
+        flattened = (jnp.abs(x) > jnp.abs(self.start)) & (now * tolerances(x).far < before)
         return any_of(flattened) | self.is_far_out(x, jnp.maximum(sizes, self.units.unknowns))
 
     def is_far_out(self, x: Array, sizes: Array) -> Array:
-        return any_of(jnp.abs(x) > far_factor(x) * sizes)
+        return any_of(jnp.abs(x) > tolerances(x).far * sizes)
 
     @property
     def start_sizes(self) -> Array:
@@ -133,7 +119,7 @@ class Judge:
         only be met exactly, and it is at this point.
         """
         box, k = self.system.box, self.system.box.size
-        negligible = default_tolerance(x) * units.unknowns
+        negligible = tolerances(x).backward * units.unknowns
         tidy = jnp.where(jnp.abs(x) <= negligible, 0, x)
         if k == 0:
             return self.system.confined(tidy)

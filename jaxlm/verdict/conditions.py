@@ -1,24 +1,14 @@
-"""How far a point is from meeting a system's conditions, row by row."""
+"""A system's conditions, row by row: their violation, and their backward error."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.support.numerics import (
-    any_of,
-    concatenate,
-    epsilon,
-    largest,
-    norm,
-    underflow,
-)
-from jaxlm.systems.cones import length
+from jaxlm.support.numerics import any_of, concatenate, largest, norm, positive_or, underflow
+from jaxlm.systems.cones import Cones, length
 from jaxlm.systems.system import Box, System
 from jaxlm.systems.units import Units
-
-# φ mixes all entries of a cone and its partner, so it cannot show an error below this many
-# roundings of them.
-_CONE_ROUNDINGS = 16
+from jaxlm.verdict.tolerances import tolerances
 
 
 def violation(system: System, x: Array, value: Array, units: Units | None = None) -> Array:
@@ -40,44 +30,78 @@ def _errors(system: System, x: Array, value: Array, units: Units | None) -> tupl
     return SmoothedMin().residual(x[:k], value[:k], box, 0.0), value[k:]
 
 
-def rows_met(system: System, x: Array, value: Array, x_slack: Array, slack: Array) -> Array:
+def partner(box: Box, x: Array, value: Array, x_tol: Array | None = None) -> Array:
+    """The s nearest to `value` that is exactly complementary to some point within x_tol of x."""
+    x_tol = 2 * tolerances(x).eps * jnp.abs(x) if x_tol is None else x_tol
+    low, high = x - x_tol, x + x_tol
+    # The barrier falls as x rises, so its extremes are at the two ends.
+    least = jnp.where(high >= box.upper, -jnp.inf, box.barrier(high))
+    return jnp.clip(value, least, jnp.where(low <= box.lower, jnp.inf, box.barrier(low)))
+
+
+def with_exact_pairs(system: System, x: Array, value: Array, units: Units) -> tuple[Array, Array]:
+    """x within its bounds, with the smaller side of each pair moved so that the pair is exact.
+
+    Also returns where that side is x. The other side can move only if it is an unknown too.
+    """
+    box, k = system.box, system.box.size
+    if k == 0:
+        return system.confined(x), jnp.zeros(0, bool)
+    z, s, ratio = x[:k], value[:k], units.unknowns[:k] / units.rows[:k]
+    if (cones := box.cones) is not None:
+        weighted, shifted = cones.pooled(box.weight) > 0, z - ratio * _dual(cones, s)
+        z = cones.projected(jnp.where(weighted, z, shifted))
+        s = cones.projected(jnp.where(weighted, s, -shifted / ratio))
+        return system.with_slacks(concatenate([z, x[k:]]), s), weighted & (z < ratio * s)
+
+    below, above = z - box.lower, box.upper - z
+    near, low = jnp.minimum(below, above), below < above
+    push = jnp.where(low, s, -s) + positive_or(box.weight / jnp.maximum(below, above), 0.0)
+    # The larger side of an exact pair is at least √w, in units.
+    active, root = near < ratio * push, jnp.sqrt(box.weight) * jnp.sqrt(ratio)
+    gap = jnp.where(active, jnp.fmin(positive_or(box.weight / push, jnp.inf), root), root)
+    gap = jnp.minimum(gap, (box.upper - box.lower) / 2)
+    z = jnp.where(active | (near < gap), jnp.where(low, box.lower + gap, box.upper - gap), z)
+    x = system.with_slacks(concatenate([z, x[k:]]), partner(box, z, s))
+    return x, active | (box.lower == box.upper)
+
+
+def rows_met(system: System, x: Array, value: Array, x_tol: Array, tol: Array) -> Array:
     """Which conditions hold exactly for some x and G within these distances of the given ones."""
     x, value = system.report(x, value)
     box, k = system.box, system.box.size
-    x_slack, slack = (jnp.maximum(allowed, underflow(x)) for allowed in (x_slack, slack))
+    x_tol, tol = (jnp.maximum(allowed, underflow(x)) for allowed in (x_tol, tol))
     if box.cones is not None:
-        paired = _cones_met(box, x, value, x_slack, slack)
+        paired = _cones_met(box, x, value, x_tol, tol)
     else:
-        paired = _pairs_met(box, x[:k], value[:k], x_slack[:k], slack[:k])
-    return concatenate([paired, jnp.abs(value[k:]) <= slack[k:]]) & jnp.isfinite(value)
+        inside = (x[:k] + x_tol[:k] >= box.lower) & (x[:k] - x_tol[:k] <= box.upper)
+        paired = inside & (
+            jnp.abs(value[:k] - partner(box, x[:k], value[:k], x_tol[:k])) <= tol[:k]
+        )
+    return concatenate([paired, jnp.abs(value[k:]) <= tol[k:]]) & jnp.isfinite(value)
 
 
-def _pairs_met(box: Box, x: Array, value: Array, x_slack: Array, slack: Array) -> Array:
-    low, high = x - x_slack, x + x_slack
-    # The barrier falls as x rises, so its extremes are at the two ends.
-    large_enough = (high >= box.upper) | (value + slack >= box.barrier(high))
-    small_enough = (low <= box.lower) | (value - slack <= box.barrier(low))
-    return (high >= box.lower) & (low <= box.upper) & large_enough & small_enough
-
-
-def _cones_met(box: Box, x: Array, value: Array, x_slack: Array, slack: Array) -> Array:
-    """In units of its slacks, a cone's φ is how far its x and G must move."""
+def _cones_met(box: Box, x: Array, value: Array, x_tol: Array, tol: Array) -> Array:
+    """In units of its tolerances, a cone's φ is how far its x and G must move."""
     assert box.cones is not None
-    pooled, k = box.cones.pooled, box.size
-    floor, tiny = _CONE_ROUNDINGS * epsilon(x), jnp.finfo(x.dtype).tiny ** 0.4
-    x_slack, slack = (
-        pooled(jnp.maximum(allowed, floor * jnp.abs(side)) + tiny)[:k]
-        for allowed, side in ((x_slack, x), (slack, value))
-    )
-    scaled = box.scaled(1 / x_slack, 1 / slack)
-    return jnp.abs(SmoothedMin().residual(x[:k] / x_slack, value[:k] / slack, scaled, 0.0)) <= 1
+    k = box.size
+    x_tol, tol = (box.cones.pooled(allowed)[:k] for allowed in (x_tol, tol))
+    scaled = box.scaled(1 / x_tol, 1 / tol)
+    return jnp.abs(SmoothedMin().residual(x[:k] / x_tol, value[:k] / tol, scaled, 0.0)) <= 1
 
 
-def meets_contact_measure(box: Box, r: Array, u: Array, terms: Array, allowed: Array) -> Array:
-    """Whether ‖r − proj(r − û)‖, the numerator of FCLIB's measure, is within what is allowed."""
-    cones = box.cones
-    assert cones is not None and cones.friction is not None
+def _dual(cones: Cones, u: Array) -> Array:
+    """The vector that lies in the dual cone: for contacts, De Saxcé's û = u + (μ‖u_T‖, 0, 0)."""
+    if cones.friction is None:
+        return u
     normal, tangent = cones.split(u)
-    modified = cones.joined(normal + cones.friction[:, None] * length(tangent), tangent)
-    rounding = _CONE_ROUNDINGS * epsilon(r) * (norm(r) + norm(terms))
-    return (norm(r - cones.projected(r - modified)) <= allowed + rounding) | any_of(box.weight > 0)
+    return cones.joined(normal + cones.friction[:, None] * length(tangent), tangent)
+
+
+def meets_contact_measure(box: Box, r: Array, u: Array, q: Array, terms: Array) -> Array:
+    """Whether FCLIB's measure ‖r − proj(r − û)‖ / ‖q‖ is within the tolerance, but for rounding."""
+    assert box.cones is not None
+    tol = tolerances(r)
+    allowed = tol.backward / 2 * norm(q) + tol.rounding * (norm(r) + norm(terms))
+    error = norm(r - box.cones.projected(r - _dual(box.cones, u)))
+    return (error <= allowed) | any_of(box.weight > 0)

@@ -18,8 +18,8 @@ from jaxlm.support.control import repeat
 from jaxlm.support.numerics import concatenate, epsilon, inner, sum_of
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.units import Units
-from jaxlm.verdict.base import MANY_ROUNDINGS
 from jaxlm.verdict.proofs import Proof, infeasibility
+from jaxlm.verdict.tolerances import tolerances
 
 # The search factors a matrix with a row for each constraint and each unknown.
 _LARGEST_DENSE = 5000
@@ -66,7 +66,7 @@ def search_region(region: Polyhedron, units: Units, wanted: Array) -> Proof:
         # A second pass makes what is left exact beside itself, however slight the conflict is.
         rest = misfit - active * move
         rest -= active * removable(rest)
-        going = (promised > MANY_ROUNDINGS * eps * old) & (old > eps**1.5)
+        going = (promised > tolerances(old).rounding * old) & (old > eps**1.5)
         return moved, rest, jnp.where(going, spare - jnp.where(new < old, 1, _IDLE_STEP), 0)
 
     zeros = jnp.zeros_like(scales)

@@ -1,91 +1,66 @@
-"""The verdict on equations and complementarity conditions.
+"""The termination test for equations, complementarity conditions and convex programs.
 
-By default a point passes if it is an exact solution after each row has been changed by 1e-8 of the
-terms that make it up, and each unknown by 1e-8 of itself. That holds in any units or in none.
+With t = |G′||x| + |G| the terms of each row, a point whose pairs are exact passes if
+
+1. its componentwise backward error is small: |r| ≤ tol·t, after Oettli and Prager;
+2. Newton's step is short, or r is down to rounding;
+3. that step and the effect of rounding, which estimate the forward error, are small beside x;
+4. Newton's matrix is regular, or x is not so large that rounding could hide a contradiction;
+5. a function's rows are not flat there, and a program does not curve down.
+
+A point that is close but fails gets a few Newton steps on its active set, and is tested again.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxlm.linalg.operators import Jacobian, Operator
-from jaxlm.support.control import rarely, unrolled, usually_spared
-from jaxlm.support.numerics import (
-    all_of,
-    any_of,
-    epsilon,
-    largest,
-    norm,
-    pad_to,
-    positive_or,
-    scattered,
-)
+from jaxlm.linalg.operators import Operator
+from jaxlm.linalg.structured.blocks import Blocks
+from jaxlm.reformulations.reformulated import Reformulated
+from jaxlm.reformulations.smoothed_min import SmoothedMin
+from jaxlm.support.control import rarely, repeat
+from jaxlm.support.numerics import all_of, largest, underflow
 from jaxlm.support.pytree import select
+from jaxlm.systems.system import QuadraticProgram
 from jaxlm.systems.units import Units
-from jaxlm.verdict import probes
-from jaxlm.verdict.base import (
-    FEW_ROUNDINGS,
-    MANY_ROUNDINGS,
-    Effort,
-    Judge,
-    JudgedPoint,
-    default_tolerance,
-)
+from jaxlm.verdict import functions
+from jaxlm.verdict.base import Effort, Judge, JudgedPoint
 from jaxlm.verdict.conditions import meets_contact_measure, rows_met, violation
-
-# ε to this power, 1e-6 in float64, is the most that is excused, as a share of the data's size.
-CEILING_POWER = 0.375
-# Rounding errors that move a root by more than this share of itself leave it unknown.
-_LONGEST_STEP = 3e-3
+from jaxlm.verdict.curvature import curves_down, is_firm
+from jaxlm.verdict.errors import Candidate, Estimate
+from jaxlm.verdict.tolerances import tolerances
 
 
-class Slacks(NamedTuple):
-    """How far the unknowns and the rows may be from exact.
+class _Trial(NamedTuple):
+    """A candidate, which of its rows meet clause 1, and whether it passes the first four."""
 
-    Attributes:
-        own: Beside their own sizes.
-        shared: Beside the largest row. A linear solve spreads its errors over all unknowns, so the
-            tiny rows in the tail of a decaying solution are no more exact than that.
-        ceiling: The most for a row, which is a small part of the size that the data give it.
-            Iterates that run off to infinity would otherwise hide any residual in their rounding.
-    """
-
-    own: tuple[Array, ...]
-    shared: tuple[Array, ...]
-    ceiling: Array
-
-
-def rounding_allowed(x: Array, effort: Array | Effort) -> Array:
-    return jnp.where(effort == Effort.UNDER_WAY, FEW_ROUNDINGS, MANY_ROUNDINGS) * epsilon(x)
-
-
-class _Test(NamedTuple):
-    """Which rows are met, have gone flat, or hold no unknown; the whole; and what was allowed."""
-
+    x: Array
+    value: Array
+    terms: Array
     met: Array
-    faded: Array
-    empty: Array
-    closed: Array
-    x_slack: Array
-    slack: Array
-    ceiling: Array
-
-
-class _Examined(NamedTuple):
-    turn: Array
-    test: _Test
+    estimate: Estimate
     passes: Array
 
 
+@dataclass(frozen=True)
 class RootJudge(Judge):
+    """If the linear solver is not `direct`, it cannot tell a singular matrix from a slow one."""
+
+    direct: bool = True
+
     def error(self, x: Array, value: Array, units: Units) -> Array:
         return violation(self.system, x, value, units if self.tol is None else None)
 
     def is_promising(self, error: Array) -> Array:
-        return error <= (default_tolerance(error) ** 0.5 if self.tol is None else self.tol)
+        return error <= (tolerances(error).backward ** 0.5 if self.tol is None else self.tol)
+
+    def unjudged(self, x: Array, value: Array, residual: Array, error: Array) -> JudgedPoint:
+        point = super().unjudged(x, value, residual, error)
+        examines = isinstance(self.system, QuadraticProgram) and self.tol is None
+        return point._replace(saddle=point.solved) if examines else point
 
     def measured(self, x: Array, value: Array, operator: Operator, units: Units) -> JudgedPoint:
         residual = violation(self.system, x, value)
@@ -93,154 +68,144 @@ class RootJudge(Judge):
         return point if self.tol is None else point._replace(solved=residual <= self.tol)
 
     def judged(
-        self, x: Array, value: Array, operator: Operator, units: Units, effort: Array | Effort
+        self,
+        x: Array,
+        value: Array,
+        operator: Operator,
+        units: Units,
+        effort: Array | Effort,
+        has_steps: Array,
     ) -> JudgedPoint:
+        system, stalled = self.system, effort != Effort.UNDER_WAY
         if self.tol is not None:  # Only the residual makes a success, but rounding ends the search.
             point = self.measured(x, value, operator, units)
-            at_limit = rarely(
-                effort != Effort.UNDER_WAY,
-                lambda _: self.is_at_limit(x, value, operator, effort),
-                jnp.array(False),
-            )
-            return point._replace(solved=point.solved | at_limit)
+            ends = rarely(stalled, lambda _: self._is_at_rounding(x, value, operator), point.solved)
+            return point._replace(solved=point.solved | ends)
 
-        tidy = self.snapped(x, value, units)
-        tidy_value, differs = self.system.fn(tidy), any_of(tidy != x)
+        scales = units
+        if system.matrix is None:  # A function's rows change their size with x.
+            scales = units._replace(unknowns=jnp.maximum(units.unknowns, jnp.abs(x)))
+            scales = scales.with_unit_rows(operator, units.rows)
+        equations = Reformulated(system, SmoothedMin(), scales)
+        first, firm = self._first_trial(equations, x, value, operator, stalled is False)
+        trial = self._corrected(equations, first, operator, effort, has_steps)
+        solved, estimate = trial.passes, trial.estimate
+        if system.matrix is None:
 
-        def is_open(old: _Examined) -> Array:
-            return ~old.passes & (old.turn <= differs.astype(old.turn.dtype))
+            def is_noise(_: Array) -> Array:
+                return functions.is_noise(equations, *trial[:2], estimate.step, trial.met)
 
-        def is_small(_: Array) -> Array:
-            errors = violation(self.system, x, value), self.error(x, value, units)
-            return jnp.maximum(*errors) <= default_tolerance(x)
+            doubtful = stalled is not False and stalled & ~solved & estimate.regular
+            solved = rarely(doubtful, lambda _: estimate.accurate & is_noise(_), solved)
+            solved = functions.is_isolated(system, *trial[:3], units, solved)
+        if system.box.has_friction:
+            solved &= meets_contact_measure(system.box, *trial[:2], self.start_value, trial.terms)
+        x, value = select(solved, trial[:2], (x, value))
+        point = self.measured(x, value, operator, units)._replace(solved=solved)
+        if isinstance(system, QuadraticProgram):
+            saddle = curves_down(equations, x, value, operator, solved & ~firm)
+            point = point._replace(saddle=saddle)
+        return point
 
-        def examine(old: _Examined) -> _Examined:
-            """The snapped point, and then the point as it is."""
-            tested = select(old.turn == 0, (tidy, tidy_value), (x, value))
-            test = self._test(*tested, operator, effort)
-            passes = all_of(test.met & ~test.faded)
-            if self.system.matrix is not None:
-                # A solution that decays to nothing meets its tail's rows at the snapped point, and
-                # the others as it is. A row that snapping empties but breaks is no part of a tail.
-                tail = all_of(old.test.met | (test.met & ~old.test.empty)) & ~passes
-                passes |= usually_spared(tail, is_small, tail)
-            return _Examined(old.turn + 1, test, passes & test.closed)
+    def _first_trial(
+        self, equations: Reformulated, x: Array, value: Array, operator: Operator, hurry: bool
+    ) -> tuple[_Trial, Array]:
+        """The point as it is, or its candidate if that passes without exact factors.
 
-        no, nowhere = jnp.array(False), jnp.zeros(value.shape, bool)
-        blank = _Test(nowhere, nowhere, nowhere, no, *map(jnp.zeros_like, (x, value, value)))
-        first = _Examined(jnp.int32(0), blank, no)
-        turns, test, solved = unrolled(is_open, examine, first, limit=2)
-        snaps = solved & (turns == 1)
-        if self.system.matrix is None:
-            doubtful = effort is not Effort.UNDER_WAY and (effort != Effort.UNDER_WAY) & ~solved
-            solved = rarely(doubtful, lambda _: self._is_noise(x, value, operator, test), solved)
-        x, value = select(snaps, (tidy, tidy_value), (x, value))
-        solved = self._is_resolved(x, value, operator, units, solved)
-        return self.measured(x, value, operator, units)._replace(solved=solved)
-
-    def is_at_limit(
-        self, x: Array, value: Array, operator: Operator, effort: Array | Effort
-    ) -> Array:
-        test = self._test(x, value, operator, effort)
-        if self.system.matrix is not None:
-            return all_of(test.met) & test.closed
-        met = self._is_noise(x, value, operator, test)
-        return self._is_resolved(x, value, operator, self.units, met) if self.tol is None else met
-
-    def _test(self, x: Array, value: Array, operator: Operator, effort: Array | Effort) -> _Test:
-        products = self.terms(operator, x)
-        terms = products + jnp.abs(value)
-        own, shared, ceiling = self._slacks(x, value, terms, operator, effort)
-        x_slack, slack = own if effort is Effort.UNDER_WAY else map(jnp.maximum, own, shared)
-        met = rows_met(self.system, x, value, x_slack, slack := jnp.minimum(slack, ceiling))
-        faded, closed = self._faded(x, value, operator), self._closes_gap(x, value, terms)
-        return _Test(met, faded, products == 0, closed, x_slack, slack, ceiling)
-
-    def _slacks(
-        self, x: Array, value: Array, terms: Array, operator: Operator, effort: Array | Effort
-    ) -> Slacks:
-        system, units, rounding = self.system, self.units, rounding_allowed(x, effort)
-        at_start, usual = (self.terms(operator, a) for a in (self.start_sizes, units.unknowns))
-        constants = positive_or(jnp.abs(self.start_value), 0.0)
-        ratios = [constants / at_start, (terms - jnp.abs(value)) / usual]
-        growth, level = (largest(positive_or(ratio, 0.0)) for ratio in ratios)
-        data = jnp.maximum(at_start * jnp.maximum(growth, 1), constants)
-        shared = tuple(
-            self._shared_error(level, sizes, effort) for sizes in (units.unknowns, usual)
-        )
-
-        # `report` is linear, so it also carries the size of G's terms over to x.
-        sizes, _ = system.report(jnp.abs(x), -terms)
-        if system.box.size:  # With x∘s = w, the smaller of the two need not be exact beside itself.
-            weights = pad_to(jnp.abs(system.box.weight), x.size)
-            balanced = jnp.sqrt(weights / units.unknowns / units.rows)
-            sizes, terms = sizes + balanced * units.unknowns, terms + balanced * units.rows
-        tol = default_tolerance(x) if self.tol is None else 0.0
-        own = tuple(jnp.maximum(tol * jnp.minimum(a, 1), rounding * a) for a in (sizes, terms))
-        return Slacks(own, shared, epsilon(x) ** CEILING_POWER * data)
-
-    def _faded(self, x: Array, value: Array, operator: Operator) -> Array:
-        """The rows that have gone flat on the way out, and may be zero only by underflow."""
-        if self.system.matrix is not None:
-            return jnp.zeros(value.shape, bool)
-        now, before = (self.terms(op, self.start_sizes) for op in (operator, self.start_operator))
-        outwards = any_of(jnp.abs(x) > jnp.abs(self.start))
-        return (value == 0) & (now < epsilon(x) ** 0.75 * before) & outwards
-
-    def _closes_gap(self, x: Array, value: Array, terms: Array) -> Array:
-        """Whether a measure of the whole is small, as FCLIB's must be for contacts."""
-        box = self.system.box
-        if self.tol is not None or box.cones is None or box.cones.friction is None:
-            return jnp.array(True)
-        allowed = default_tolerance(x) / 2 * norm(self.start_value)
-        return meets_contact_measure(box, x, value, terms, allowed)
-
-    def _is_resolved(
-        self, x: Array, value: Array, operator: Operator, units: Units, solved: Array
-    ) -> Array:
-        """Whether Newton's step is short, if float32's rounding is beyond the tolerance."""
-        system = self.system
-        if x.dtype == jnp.float64 or system.box.size or system.matrix or not system.is_square:
-            return solved
-        # After many steps, some rounding of large terms happens to give a residual of zero.
-        rounding = epsilon(x) / 2 * self.terms(operator, x)
-        doubt = jnp.maximum(jnp.abs(value), rounding)
-
-        def is_short(_: Array) -> Array:
-            sizes = jnp.maximum(jnp.abs(x), units.unknowns)
-            rows = 1 / positive_or(self.terms(operator, sizes), 1.0)
-            solve = Jacobian(operator, None, rows, sizes).factor_square(quick=False)
-            # A residual that is all rounding can happen to ask for a short step.
-            noise = largest(rows * doubt) * scattered(sizes.shape, sizes.dtype)
-            return largest(jax.vmap(solve)(jnp.stack([rows * value, noise]))) <= _LONGEST_STEP
-
-        return rarely(solved & any_of(doubt > default_tolerance(doubt)), is_short, solved)
-
-    def _is_noise(self, x: Array, value: Array, operator: Operator, test: _Test) -> Array:
-        """Whether all that keeps a function's rows from zero is the rounding inside it."""
-        system = self.system
-        noise = probes.is_rounding_error(system, x, value, operator, ~test.met | test.faded)
-        # A start that is itself a solution shows no size of the data, and makes the ceiling tiny.
-        least = jnp.where(self.is_far_out(x, self.start_sizes), 0, default_tolerance(x))
-        excused = jnp.where(noise, jnp.maximum(test.ceiling, least), test.slack)
-        met = rows_met(system, x, value, test.x_slack, excused)
-        return all_of(met) & probes.reaches_zero(system, self.start, x, test.faded & ~noise)
-
-    def _shared_error(self, level: Array, sizes: Array, effort: Array | Effort) -> Array:
-        """The error allowed in quantities of these sizes, if the largest has reached `level`."""
-        eps, tol = epsilon(level), default_tolerance(level)
-        rounding, last_resort = MANY_ROUNDINGS * eps, eps ** (2 / 3)
-        # For each effort: the share that is always allowed, and one that is up to the tolerance.
-        if self.system.matrix is None:
-            shares = np.array([[0, 0], [0, rounding], [0, rounding], [0, tol]])
+        Also returns whether a program's P is so well conditioned that clause 1 pins x down.
+        """
+        system, tol, no, zeros = self.system, tolerances(x), jnp.array(False), jnp.zeros_like(x)
+        nowhere = jnp.zeros(value.shape, bool)
+        trial = _Trial(x, value, value, nowhere, Estimate(zeros, zeros, no, no, no), no)
+        if not (hurry and isinstance(operator, Blocks)):
+            return trial, no
+        found, firm = Candidate.near(equations, operator, (x, value), x, value), no
+        if isinstance(system, QuadraticProgram) and system.box.bounds is not None:
+            firm = is_firm(system.quadratic.P, tol.backward**0.5)
+            error = min(tol.backward, tol.forward_in_program * tol.backward**0.5)
+            error = jnp.where(found.has_corner(), 0, error)
+            passes = firm & all_of(found.rows_within(error)) & found.shows_constants()
         else:
-            shares = np.array([[0, 0], [rounding, last_resort], [last_resort] * 2, [rounding, tol]])
-        if self.tol is not None:
-            shares = np.minimum(shares, [rounding, 0])
-        always, within_tol = (
-            jnp.minimum(share * level, eps**CEILING_POWER) * sizes
-            for share in (
-                lax.select_n(jnp.int32(effort), *column) for column in shares.T.astype(level.dtype)
-            )
-        )
-        return jnp.maximum(always, jnp.minimum(within_tol, tol))
+            rough = found.estimate(quick=True)
+            passes = all_of(found.rows_within(tol.backward)) & rough.short & rough.accurate
+        x, value = select(passes, (found.x, found.value), (x, value))
+        return trial._replace(x=x, value=value, terms=found.terms, passes=passes), firm
+
+    def _corrected(
+        self,
+        equations: Reformulated,
+        first: _Trial,
+        operator: Operator,
+        effort: Array | Effort,
+        has_steps: Array,
+    ) -> _Trial:
+        """The first of a point and its corrections that passes, or the last. G′ stays as it is."""
+        system, tol, units = self.system, tolerances(first.x), equations.units
+        assert units is not None
+        level = jnp.maximum(largest(first.x / units.unknowns), 1)
+        close = violation(system, first.x, first.value, units) <= tol.backward * level
+        last = jnp.where(close & has_steps, tol.corrections, 0)
+
+        def is_open(state: tuple[_Trial, Array]) -> Array:
+            return ~state[0].passes & (state[1] <= last) & (close | (effort != Effort.UNDER_WAY))
+
+        def advance(state: tuple[_Trial, Array]) -> tuple[_Trial, Array]:
+            (old, turn), step = state, state[0].estimate.step
+            # Every other turn keeps what is tiny, in case the data ask for it.
+            zero = (turn % 2 == 1) & self._is_zero(old, units, normwise=turn == tol.corrections)
+            x = jnp.where(zero, 0, old.x - step)
+            guess = old.value + operator.mv(x - old.x)
+            found = Candidate.near(equations, operator, first[:2], x, guess)
+            return self._tested(found, (turn > 0) | (last == 0)), turn + 1
+
+        return repeat(is_open, advance, (first, jnp.int32(0)), tol.corrections + 1)[0]
+
+    def _is_zero(self, old: _Trial, units: Units, normwise: Array) -> Array:
+        """The unknowns that are negligible after the step, and still shrinking or lost in noise.
+
+        A row whose terms all vanish, such as x² = 0, can only be met exactly.
+        """
+        step, noise, regular, *_ = old.estimate
+        tol, cones = tolerances(old.x), self.system.box.cones
+        spread = largest((noise + jnp.abs(step)) / units.unknowns) * units.unknowns
+        noise = noise if cones is None else cones.pooled(noise)
+        noise = jnp.where(normwise | ~regular, spread, noise)
+        doubt = jnp.maximum(0.99 * jnp.abs(old.x), tol.ulps * noise)
+        negligible = jnp.abs(old.x - step) < jnp.minimum(doubt, tol.backward * units.unknowns)
+        return negligible & ~self.system.weighted
+
+    def _tested(self, found: Candidate, corrected: Array) -> _Trial:
+        system, tol = self.system, tolerances(found.x)
+        far = jnp.abs(found.x) > tol.far * self.start_sizes
+        estimate = found.estimate(not self.direct, far)
+        regular, floor = estimate.regular, jnp.where(corrected, self._floor, 0)
+        # Redundant contacts are the rule, and their own measure takes the place of clause 2.
+        strict = jnp.where(regular, 0, tol.backward if system.box.has_friction else tol.singular)
+        met, exact = (found.rows_within(error, floor) for error in (tol.backward, strict))
+        short = estimate.short & (regular | (not (self.direct and system.is_square)))
+        settled = short | (all_of(exact) & (corrected | ~regular))
+        passes = all_of(met) & settled & estimate.accurate
+        plain = system.box.size == 0 and system.is_square and not system.convex
+        if plain and self.direct and found.x.dtype == jnp.float32:
+            # Equations that float32 finds singular are often only ill conditioned. Then any point
+            # with a residual at rounding level passes, so that level must itself be small.
+            passes &= regular | (tol.eps * largest(found.terms) <= tol.backward)
+        return _Trial(found.x, found.value, found.terms, met, estimate, passes)
+
+    @property
+    def _floor(self) -> Array:
+        """The size below which an unknown counts as zero.
+
+        Only a program's units show the scale of every block of its data. Otherwise the floor is
+        where the squares in φ underflow.
+        """
+        system, least = self.system, 4 * underflow(self.start) ** 0.5
+        least = tolerances(self.start).floor if system.convex else least
+        return jnp.where(system.weighted, 0, least * jnp.minimum(self.units.unknowns, 1))
+
+    def _is_at_rounding(self, x: Array, value: Array, operator: Operator) -> Array:
+        """Whether the error is normwise rounding, and not that of iterates which have run away."""
+        sizes, rounding = jnp.maximum(jnp.abs(x), self.start_sizes), tolerances(x).rounding
+        tol = rounding * (self.terms(operator, sizes) + jnp.abs(value))
+        met = rows_met(self.system, x, value, rounding * sizes, tol)
+        return all_of(met) & ~self.is_far_out(x, self.start_sizes)

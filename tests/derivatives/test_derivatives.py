@@ -53,7 +53,7 @@ def test_vmap_of_grad_and_grad_of_vmap():
     check_grads(total, (M,), 1, **TOLERANCES)
     check_grads(lambda M: each(M, QS), (M,), 1, **TOLERANCES)
     np.testing.assert_allclose(each(M, QS).sum(axis=0), jax.grad(total)(M), atol=1e-10)
-    assert np.abs(each(M, QS)).max(axis=(1, 2)).min() > 1e-3  # A failure's gradient is zero.
+    assert np.abs(each(M, QS)).max(axis=(1, 2)).min() > 1e-3
 
 
 @pytest.mark.slow
@@ -162,10 +162,10 @@ def test_singular_jacobians_give_the_derivative_of_least_norm(jacobian):
 
 
 @pytest.mark.slow
-def test_failed_instances_contribute_nothing():
+def test_failed_instances_that_are_masked_contribute_nothing():
     def linear(M, qs):
         sol = solve_batch(jaxlm.LCP(M, qs, w))
-        return jnp.sum(variables(sol)), sol.success
+        return jnp.sum(jnp.where(sol.success[:, None], variables(sol), 0)), sol.success
 
     (shared, own), success = jax.grad(linear, (0, 1), has_aux=True)(M, np.vstack([QS, q * np.nan]))
     assert success.tolist() == [True] * 3 + [False]
@@ -174,7 +174,8 @@ def test_failed_instances_contribute_nothing():
 
     def nonlinear(gain):
         def root(a):
-            return solve(jaxlm.Equations(lambda x: gain * jnp.sqrt(a) * x**2 + a - 2), 1.0).x
+            sol = solve(jaxlm.Equations(lambda x: gain * jnp.sqrt(a) * x**2 + a - 2), 1.0)
+            return jnp.where(sol.success, sol.x, 0)
 
         return jax.vmap(root)(jnp.array([1.0, 4.0, -1.0])).sum()  # Solved, no root, NaN.
 

@@ -57,7 +57,7 @@ def test_the_gradient_of_regular_singular_and_failed_instances(dtype, tol):
 
     gradients = np.asarray(jax.grad(total)(np.ones((4, 2), dtype)))
     np.testing.assert_allclose(times(A[:3].mT, gradients[:3]), 1, atol=tol)
-    assert np.abs(gradients).max() < 2 and not gradients[3].any()
+    assert np.abs(gradients[:3]).max() < 2 and np.isnan(gradients[3]).all()
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Run by test_devices.py in a process of its own, since the device count is fixed at start-up."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from samples import FAST
 
@@ -20,7 +21,7 @@ mesh = jax.make_mesh((2, 2), ("a", "b"))
 
 def loss(M, q, mesh):
     sol = jaxlm.solve_batch(jaxlm.LCP(M, q, 0.1), mesh=mesh, method=FAST)
-    return (sol.x**2).sum(), (sol.x, sol.status)
+    return jnp.where(sol.success[:, None], sol.x**2, 0).sum(), (sol.x, sol.status)
 
 
 results = [jax.grad(loss, (0, 1), has_aux=True)(M, q, m) for m in (mesh, None)]

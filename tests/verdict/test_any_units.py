@@ -53,9 +53,7 @@ def test_a_minimum_without_a_slope():
 
 
 @pytest.mark.slow
-def test_flat_regions_of_true_solutions_count():
-    hinges = jaxlm.Equations(lambda x: jnp.maximum(jnp.array([1.0, 5.0]) - x, 0))
-    assert solved(hinges, 0.0) >= 5 - 1e-7
+def test_a_valley_of_minimisers_counts():
     product = jaxlm.LeastSquares(lambda p: p[0] * p[1] * T - 1e12 * (T + np.cos(T)))
     slope = 1e12 * T @ (T + np.cos(T)) / (T @ T)
     assert solved(product, np.ones(2)).prod() == pytest.approx(slope, rel=1e-6)

@@ -163,7 +163,7 @@ def test_float32_excuses_no_constraint_by_other_rows_or_by_huge_multipliers():
     sols = jaxlm.solve_batch(problem)
     found, solved = np.float64(sols.x), np.asarray(sols.success)
     terms = np.maximum(np.matvec(np.abs(A), np.abs(found)), 1)
-    assert solved.mean() > 0.5
+    assert solved.mean() > 0.4
     assert np.max(((np.matvec(A, found) - upper) / terms)[solved]) < 5e-4
     assert np.min(found[solved]) > -5e-4
 

@@ -11,7 +11,7 @@ from jaxlm.methods.auto.plan import plan_for
 from jaxlm.methods.base import Method
 from jaxlm.support.pytree import static
 from jaxlm.systems.system import System
-from jaxlm.verdict.base import Effort, JudgedPoint
+from jaxlm.verdict.base import JudgedPoint
 
 
 class Auto(Method):
@@ -43,10 +43,7 @@ class Auto(Method):
             raise TypeError(f"fallbacks must be True or False, but is {self.fallbacks!r}")
 
     def start(self, system: System, x: Array) -> Array:
-        # Outside its bounds a nonlinear function may be undefined.
-        return (
-            system.box.clip(x) if system.matrix is None and system.box.size else system.confined(x)
-        )
+        return system.inside(x) if system.matrix is None else x
 
     def run(
         self, instance: Instance, known_value: Array | None, tally: Tally
@@ -58,6 +55,6 @@ class Auto(Method):
         self, instance: Instance, best: JudgedPoint, tally: Tally
     ) -> tuple[JudgedPoint, Tally]:
         if not self.fallbacks:
-            return instance.reviewed(best, Effort.ALL_TRIED), tally
+            return instance.reviewed(best, tally.steps), tally
         best, tally = fall_back(plan_for(instance)[1:], instance, best, tally)
         return instance.on_bounds(best), tally

@@ -36,7 +36,7 @@ from jaxlm.support.numerics import (
 from jaxlm.support.platforms import on_accelerator
 from jaxlm.support.pytree import Node, replace, select, static
 from jaxlm.systems.system import Box, System
-from jaxlm.verdict.base import FEW_ROUNDINGS, default_tolerance
+from jaxlm.verdict.tolerances import tolerances
 
 # A further step on one factorisation is tried while each cuts ‖F‖ by the first factor. An
 # accelerator makes its trials in any case, and asks only for the second.
@@ -65,9 +65,8 @@ _PROXIMAL = 1e-4
 _SLACK_PROXIMAL, _ROUGH_PROXIMAL = 0.03, 3e-7
 # The default verdict compares each row with its own terms, which may be well below its unit.
 _MARGIN = 100
-# As shares of the unknowns: a residual that is tiny in any precision, and the power of the default
-# tolerance that is a short step.
-_TINY, _SHORT_POWER = 1e-10, 0.75
+# A residual is tiny if it is within this share of the unknowns, or within so many of their ulps.
+_TINY, _TINY_ULPS = 1e-10, 4
 # A reflected step keeps at most this share of its distance to the bound.
 _STANDOFF = 0.1
 
@@ -142,8 +141,8 @@ class Newton(Node):
         if equations.tol is not None:
             return True
         system, size = equations.system, jnp.maximum(largest(new.z), 1)
-        tiny = max(FEW_ROUNDINGS**2 * epsilon(size), _TINY) * (1 if _rows_grow(system) else size)
-        short = default_tolerance(size) ** _SHORT_POWER * size
+        tiny = max(_TINY_ULPS * epsilon(size), _TINY) * (1 if _rows_grow(system) else size)
+        short = tolerances(size).step * size
         return (largest(new.residual) <= tiny) | (largest(written_once(new.z - old.z)) <= short)
 
     def _repeated(
@@ -152,7 +151,7 @@ class Newton(Node):
         """Shorten the first step until it is accepted, then take more while they pay."""
         system, units = equations.system, equations.units
         assert units is not None
-        tol = default_tolerance(point.z) / _MARGIN if equations.tol is None else equations.tol
+        tol = tolerances(point.z).backward / _MARGIN if equations.tol is None else equations.tol
         target = tol / jnp.maximum(jnp.maximum(*map(largest, units)), 1)
         fewest = _FEWEST_STEPS * (2 if system.matrix is None or system.matrix.cancels else 1)
         most = min(max(system.size // _UNKNOWNS_EACH, fewest), _MOST_STEPS)

@@ -5,18 +5,21 @@ from typing import Any, NamedTuple
 
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.stepper import Patience
+from jaxlm.linalg.operators import Matrix
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.linalg.structured.market import MarketBlocks
 from jaxlm.linalg.structured.sparse import SparseMatrix
 from jaxlm.methods.auto.damped import Damped
+from jaxlm.methods.auto.graduated import Graduated
 from jaxlm.methods.auto.homotopy import Homotopy
 from jaxlm.methods.auto.interior import Interior
 from jaxlm.methods.auto.newton import Newton
 from jaxlm.methods.auto.proximal import Proximal
 from jaxlm.status import Stage
 from jaxlm.support.pytree import replace
+from jaxlm.systems.robust import RobustFit
 from jaxlm.systems.system import ConvexProgram, Fit, QuadraticProgram
-from jaxlm.verdict.base import default_tolerance
+from jaxlm.verdict.tolerances import tolerances
 
 
 class Origin(enum.IntEnum):
@@ -56,7 +59,7 @@ def plan_for(instance: Instance) -> list[Attempt]:
     """The first attempt, and then the fallbacks. The last of these returns to the best point."""
     match instance.system:
         case Fit():
-            return _for_fits()
+            return _for_fits(instance)
         case ConvexProgram():
             return _for_programs(instance)
         case system if system.box.cones is not None:
@@ -182,7 +185,7 @@ def _for_programs(instance: Instance) -> list[Attempt]:
     large = instance.guessed and sparse and system.size > _LARGE_PROGRAM
     plan = [_LONG_PATH if large else _first_newton(instance)]
     if isinstance(system, QuadraticProgram):
-        enough = _FEASIBLE * default_tolerance(instance.start) * system.size**0.5
+        enough = _FEASIBLE * tolerances(instance.start).backward * system.size**0.5
         patience = _LONG_PATH.patience._replace(enough=enough)
         plan += [Attempt(path, Origin.ZERO, patience, objective=0.0) for path in _FEASIBILITY_PATHS]
     return [*plan, _POLISH, *_central_paths(_PATH_SPREADS if system.box.size else ())]
@@ -195,5 +198,8 @@ _EVENLY_DAMPED = _FIT._replace(stepper=Damped(adaptive=False), origin=Origin.STA
 _LAST_LOOK = _FIT._replace(patience=Patience(1, 0.0, 1))
 
 
-def _for_fits() -> list[Attempt]:
-    return [_FIRST_DESCENT, _FIT, _EVENLY_DAMPED, *_restarts([_FIT], 3), _LAST_LOOK]
+def _for_fits(instance: Instance) -> list[Attempt]:
+    first = _FIRST_DESCENT
+    if isinstance(instance.system, RobustFit) and isinstance(instance.start_operator, Matrix):
+        first = first._replace(stepper=Graduated(first.stepper))
+    return [first, _FIT, _EVENLY_DAMPED, *_restarts([_FIT], 3), _LAST_LOOK]

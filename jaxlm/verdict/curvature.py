@@ -1,0 +1,97 @@
+"""Whether a KKT point of a quadratic program is a saddle point or a maximiser."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, as_dense
+from jaxlm.linalg.kernels import Solve, lapack
+from jaxlm.linalg.operators import Operator, add_diagonal
+from jaxlm.linalg.products import scaled_sums, times
+from jaxlm.reformulations.reformulated import Reformulated
+from jaxlm.support.control import rarely, repeat, usually_spared
+from jaxlm.support.numerics import all_of, inner, pad_to, positive_or, scattered
+from jaxlm.systems.system import QuadraticProgram
+from jaxlm.verdict.conditions import partner
+from jaxlm.verdict.linearisation import Linearisation
+from jaxlm.verdict.tolerances import tolerances
+
+# Conjugate gradients find an eigenvalue −λ in about 1/√λ steps, where the largest is 1.
+_MOST_STEPS = 300
+
+
+def is_firm(P: AnyMatrix, least: float) -> Array:
+    """Whether P, scaled to a unit diagonal, has no eigenvalue below this."""
+    return _is_definite(as_dense(P), -least * P.diagonal())
+
+
+def _is_definite(P: Array, shift: Array) -> Array:
+    return lapack.cholesky(add_diagonal(P, shift))[-1, -1] > 0
+
+
+def curves_down(
+    equations: Reformulated, z: Array, value: Array, operator: Operator, wanted: Array
+) -> Array:
+    """Whether the objective, with its barriers, curves down along the active constraints."""
+    system, units, tol = equations.system, equations.units, tolerances(z)
+    assert isinstance(system, QuadraticProgram) and units is not None
+    (P, _, A, first), x, box, k = system.quadratic, system.quadratic.x, system.box, system.box.size
+    diagonal = positive_or(jnp.abs(P.diagonal()), units.rows[x] / units.unknowns[x])
+    # By Gershgorin's theorem, ±P ⪯ diag(bounds).
+    bounds = scaled_sums(P, diagonal**0.5, diagonal**-0.5, 1, axis=1)
+    sums = jnp.maximum(bounds, diagonal)
+    margin = tol.indefinite * diagonal + tol.rounding * sums
+
+    def anywhere(wanted: Array) -> Array:
+        if not isinstance(P, Coordinates):
+            return ~_is_definite(P, margin)
+        wanted &= ~all_of(2 * P.diagonal() + margin >= bounds)
+        return _meets_negative(lambda p: P @ p + margin * p, lambda r: (r / sums, r), sums, wanted)
+
+    def on_face(wanted: Array) -> Array:
+        gaps = jnp.minimum(z[:k] - box.lower, box.upper - z[:k])
+        barrier = pad_to(positive_or(box.weight / gaps**2, 0.0), z.size)
+
+        def hessian(p: Array) -> Array:
+            of_rows = times(A, barrier[:first] * times(A, p), axis=0) if first else 0
+            return times(P, p) + (barrier[x] + margin) * p + of_rows
+
+        def in_x(v: Array) -> Array:
+            return jnp.pad(v, (x.start, z.size - x.stop))
+
+        # A constraint without a multiplier holds nothing back, so it is linearised as inactive.
+        loose = pad_to((box.weight == 0) & (partner(box, z[:k], value[:k]) == 0), z.size, False)
+        inside = jnp.where(loose, equations.box.clip(scaled := equations.variable(z), 1.0), scaled)
+        K = equations.jacobian(equations.point(inside, jnp.where(loose, 0, value)), operator)
+        # With P + 2 diag(sums) in P's place, K projects on the face and preconditions.
+        linear = Linearisation.of(K.shifted(K.left * in_x(2 * sums) * K.right), system, quick=False)
+
+        def projected(r: Array) -> tuple[Array, Array]:
+            """r loses its part normal to the face, which would swamp later projections."""
+            v = (K.right * linear.solve(K.left * in_x(r), tol.rounding, z)[0])[x]
+            return v, hessian(v) + (2 * sums - margin) * v
+
+        return _meets_negative(hessian, projected, sums, wanted)
+
+    indefinite = usually_spared(wanted, anywhere, wanted)
+    return rarely(indefinite, on_face, indefinite)
+
+
+def _meets_negative(
+    hessian: Solve, precondition: Callable[[Array], tuple[Array, Array]], sums: Array, wanted: Array
+) -> Array:
+    """Whether conjugate gradients from a random right-hand side meet a p with pᵀHp < 0."""
+    # The first rᵀv is about n/3, and an eigenvector's part of it is about 1/3.
+    least = tolerances(sums).rounding * sums.size
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        r, p, before, *_ = state
+        v, r = precondition(r)
+        p = v + (energy := inner(r, v)) / before * p
+        curvature = jnp.where(energy > least, inner(p, change := hessian(p)), 0)
+        return r - energy / curvature * change, p, energy, curvature < 0, curvature > 0
+
+    r = jnp.sqrt(sums) * scattered(sums.shape, sums.dtype)
+    start: tuple[Array, ...] = r, 0 * r, jnp.ones((), r.dtype), jnp.array(False), wanted
+    return repeat(lambda state: state[4], advance, start, min(2 * r.size, _MOST_STEPS))[3]

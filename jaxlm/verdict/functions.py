@@ -1,0 +1,80 @@
+"""Evaluating G around a root, to learn what its value and Jacobian there cannot tell."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlm.reformulations.reformulated import Reformulated
+from jaxlm.support.control import repeat
+from jaxlm.support.numerics import all_of, any_of, largest, pad_to, scattered, underflow
+from jaxlm.systems.system import System
+from jaxlm.systems.units import Units
+from jaxlm.verdict.tolerances import tolerances
+
+# A short move, as a fraction of an unknown's size.
+_NEARBY = 0.01
+# Fractions of Newton's step, which rounding errors as large as the residual must spoil.
+_SHORT_MOVES = np.array([0, 0.25, 0.6])
+
+
+def is_isolated(
+    system: System, x: Array, value: Array, terms: Array, units: Units, solved: Array
+) -> Array:
+    """Whether x is solved, and each row that is zero there is far from zero further out.
+
+    exp(−x) at 800 and tanh x − 1 at 20 are zero only by rounding, and stay so. A row whose residual
+    is small only beside a huge slope, as at a pole, hardly changes either. A row that is NaN at
+    every move is at the edge of its domain, and passes.
+    """
+    box, tol = system.box, tolerances(x)
+    sign, size = jnp.where(x < 0, -1, 1), jnp.abs(x) + units.unknowns
+    stretch = 3 + 2 * scattered(x.shape, x.dtype)  # Rows such as x₀ − x₁ vanish all along a ray.
+
+    def probe(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """A short move, a long one for multiple roots, and a longer one in case of a tiny unit."""
+        turn, doubtful, flat = state
+        length = lax.select_n(turn, _NEARBY * jnp.abs(x), size, jnp.maximum(size, 1))
+        there = system.inside(x + sign * length * stretch)
+        blocked = jnp.abs(there - x) < _NEARBY * length
+        there = jnp.where(blocked, system.inside(x - sign * _NEARBY * length * stretch), there)
+        change = jnp.abs(system.fn(there) - value)
+        # Nearby, a change beyond what the slope explains may be only a rounding error.
+        varies = (change > tol.variation * jnp.abs(value)) & ((turn > 0) | (change <= terms))
+        return turn + 1, doubtful & ~varies, flat | ((turn > 0) & ~jnp.isnan(change))
+
+    fixed = pad_to(box.lower == box.upper, value.size, False)
+    zero = solved & (jnp.abs(value) <= tol.backward * terms) & ~fixed
+    start = jnp.int32(0), zero, jnp.zeros_like(zero)
+    _, doubtful, flat = repeat(lambda state: (state[0] < 3) & any_of(state[1]), probe, start, 3)
+    return solved & ~any_of(doubtful & flat)
+
+
+def is_homogeneous(system: System, x: Array) -> Array:
+    """The rows that are still zero at a tiny multiple of x, as in πP = π or excess demand."""
+    tiny = x * (underflow(x) ** 0.25 / jnp.maximum(largest(x), underflow(x) ** 0.25))
+    points = jnp.stack([tiny, tiny * (1 + scattered(x.shape, x.dtype) / 2)])
+    on_ray, beside = lax.map(lambda point: system.fn(system.inside(point)), points)
+    return jnp.abs(on_ray) <= tolerances(x).step * jnp.abs(beside - on_ray)
+
+
+def is_noise(equations: Reformulated, x: Array, value: Array, step: Array, met: Array) -> Array:
+    """Whether all that keeps the other rows from being met is the rounding inside the function.
+
+    G′ does not show terms that cancel, as in exp(x + 1) − e near x = 0. Such a row follows its
+    slope over many times Newton's step, so it has a root within that step, which must be
+    negligible. And it is a staircase out there too, unlike a row with one jump.
+    """
+    system, tol = equations.system, tolerances(x)
+    lengths = jnp.asarray(tol.long_move + _SHORT_MOVES, x.dtype)
+    residual = equations.residual(equations.variable(x), value)
+
+    def miss(length: Array) -> Array:
+        there = system.inside(x - length * step)
+        found = equations.residual(equations.variable(there), system.fn(there))
+        return found / residual - (1 - length)
+
+    misses = lax.map(miss, lengths)
+    straight = jnp.abs(misses[0]) < tol.stray * tol.long_move
+    rough = jnp.any(jnp.abs(misses[1:] - misses[:1]) > 2 * tol.stray, axis=0)
+    negligible = all_of(jnp.abs(step) <= tol.backward * jnp.maximum(jnp.abs(x), 1))
+    return negligible & all_of(met | (rough & straight)) & ~all_of(met)
