@@ -10,7 +10,7 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(1) -m pytest --dist worksteal
 # The GPU targets install nothing. They use PYTHON if it has JAX, and else the environment in VENV.
 READY = PYTHONPATH=$(CURDIR):$$PYTHONPATH $(shell $(PYTHON) -c "import jax" 2>/dev/null && echo $(PYTHON) || echo $(BIN)/python)
 
-.PHONY: demo test test-all gpu-test gpu-bench lint docs pictures bench launches robustness
+.PHONY: demo test test-all gpu-test gpu-bench lint docs pictures bench launches robustness search
 
 demo: $(VENV)/with-plot
 	$(BIN)/python examples/quickstart.py
@@ -55,6 +55,9 @@ launches:
 
 robustness: $(VENV)/with-bench
 	$(BIN)/python benchmarks/robustness.py $(CASES) $(OPTIONS)
+
+search: $(VENV)/with-test
+	$(BIN)/python benchmarks/search.py $(OPTIONS)
 
 $(VENV)/with-%: pyproject.toml hatch_build.py $(KERNEL_SOURCES)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)

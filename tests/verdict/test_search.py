@@ -1,0 +1,32 @@
+"""A small run of the search for wrong answers, and checks of its judges."""
+
+import itertools
+
+import numpy as np
+import pytest
+from planted import judges
+from planted.search import FAMILIES, describe, draw_block, search
+from samples import slow_except
+
+CASES = list(itertools.product(FAMILIES, ["float32", "float64"]))
+BLOCKS = 4
+
+
+@pytest.mark.parametrize(("name", "precision"), slow_except(CASES, ("equations", "float32")))
+def test_no_success_is_false_and_no_gradient_wrong(name, precision):
+    found = search(name, precision, BLOCKS * FAMILIES[name].block)
+    bad = np.flatnonzero(found.false | found.wrong)
+    reasons = np.where(found.false, found.fault, "wrong gradient")
+    assert [f"{reasons[i]}, {describe(name, precision, 0, i)}" for i in bad[:5]] == []
+    # Failing everywhere, or giving NaN, would be honest too.
+    assert found.success.mean() > 0.6
+    assert found.nan.sum() < found.checked.sum() / 2
+
+
+@pytest.mark.parametrize(("name", "precision"), CASES)
+def test_the_judges_pass_planted_solutions_and_no_others(name, precision):
+    family, (batch, _) = FAMILIES[name], draw_block(name, precision, seed=0, number=0)
+    planted = batch.z.astype(precision).astype(float)
+    assert np.array_equal(judges.faults(family, batch, planted, precision) == "", batch.solvable)
+    moved = planted + 0.2 * batch.scaling["z"]
+    assert np.mean(judges.faults(family, batch, moved, precision) != "") > 0.7
