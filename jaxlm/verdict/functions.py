@@ -23,30 +23,32 @@ def is_isolated(
     """Whether x is solved, and each row that is zero there is far from zero further out.
 
     exp(−x) at 800 and tanh x − 1 at 20 are zero only by rounding, and stay so. A row whose residual
-    is small only beside a huge slope, as at a pole, hardly changes either. A row that is NaN at
-    every move is at the edge of its domain, and passes.
+    is small only beside a huge slope, as at a pole, hardly changes either. A row that is NaN
+    further out may be at the edge of its domain, and is judged by a short move inwards.
     """
     box, tol = system.box, tolerances(x)
     sign, size = jnp.where(x < 0, -1, 1), jnp.abs(x) + units.unknowns
+    back = -_NEARBY * jnp.where(x == 0, size, jnp.abs(x))
     stretch = 3 + 2 * scattered(x.shape, x.dtype)  # Rows such as x₀ − x₁ vanish all along a ray.
 
     def probe(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """A short move, a long one for multiple roots, and a longer one in case of a tiny unit."""
+        """A short move, a long one for multiple roots, one in case of a tiny unit, and one back."""
         turn, doubtful, flat = state
-        length = lax.select_n(turn, _NEARBY * jnp.abs(x), size, jnp.maximum(size, 1))
+        length = lax.select_n(turn, _NEARBY * jnp.abs(x), size, jnp.maximum(size, 1), back)
         there = system.inside(x + sign * length * stretch)
-        blocked = jnp.abs(there - x) < _NEARBY * length
+        blocked = jnp.abs(there - x) < _NEARBY * jnp.abs(length)
         there = jnp.where(blocked, system.inside(x - sign * _NEARBY * length * stretch), there)
         change = jnp.abs(system.fn(there) - value)
         # Nearby, a change beyond what the slope explains may be only a rounding error.
         varies = (change > tol.variation * jnp.abs(value)) & ((turn > 0) | (change <= terms))
+        varies &= (turn < 3) | ~flat
         return turn + 1, doubtful & ~varies, flat | ((turn > 0) & ~jnp.isnan(change))
 
     fixed = pad_to(box.lower == box.upper, value.size, False)
     zero = solved & (jnp.abs(value) <= tol.backward * terms) & ~fixed
     start = jnp.int32(0), zero, jnp.zeros_like(zero)
-    _, doubtful, flat = repeat(lambda state: (state[0] < 3) & any_of(state[1]), probe, start, 3)
-    return solved & ~any_of(doubtful & flat)
+    _, doubtful, _ = repeat(lambda state: (state[0] < 4) & any_of(state[1]), probe, start, 4)
+    return solved & ~any_of(doubtful)
 
 
 def is_homogeneous(system: System, x: Array) -> Array:

@@ -74,6 +74,7 @@ ROOTLESS = [
     (lambda x: x - 1 + jnp.where(x > 1, 1, -1), 1e6),
     (lambda x: x - 1 + jnp.where(x > 1, 0.01, -0.01), 1e9),
     (lambda x: jnp.exp(-x), 800),
+    (lambda x: jnp.exp(-x) * (x**6 + 1), 2.6e6),  # Further out, float32 makes this 0 × ∞.
     (lambda x: jnp.exp(-((x - 1000) ** 2)), 0),
     (lambda x: jax.scipy.special.erf(x) - 1, 7),
     (lambda x: x / (1 + jnp.abs(x)) - 1, 1),
@@ -92,6 +93,12 @@ def test_jumps_poles_and_plateaus_are_no_roots(dtype):
         lambda x, k: jax.lax.switch(k, functions, x), (np.arange(len(starts)),)
     )
     assert not jaxlm.solve_batch(problem, dtype(starts)[:, None]).success.any()
+
+
+@PRECISIONS
+def test_a_root_at_the_edge_of_its_domain(dtype):
+    problem = jaxlm.Equations(lambda x: (1 - x) ** 1.5)
+    assert jaxlm.solve(problem, dtype(1)).raise_for_status().x == 1
 
 
 @PRECISIONS
