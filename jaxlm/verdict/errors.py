@@ -104,8 +104,10 @@ class Candidate:
         assert equations.units is not None
         point, units = equations.point(equations.variable(self.x), self.value), equations.units
         linear = Linearisation.of(equations.jacobian(point, self.operator), system, quick)
-        roundings = equations.scaled(self.terms) * scattered(self.terms.shape, self.x.dtype)
-        sides = jnp.stack([point.residual, roundings])
+        # Random errors can cancel by chance, so one sample of them counts only with a margin.
+        samples, margin = (1, tol.one_sample) if far is None else (2, 1)
+        signs = scattered((samples, self.terms.size), self.x.dtype)
+        sides = jnp.concatenate([point.residual[None], equations.scaled(self.terms)[None] * signs])
         moves, errors = jax.vmap(lambda rhs: linear.solve(rhs, tol.regular, self.x))(sides)
         regular = consistent = all_of(errors <= tol.regular)
 
@@ -120,7 +122,10 @@ class Candidate:
         if far is not None:
             moves, consistent = rarely(~regular, if_singular, (moves, regular))
         usable = largest(moves) < jnp.inf  # If not, only a residual at rounding level can pass.
-        step, noise = jnp.where(usable, moves[0], 0), tol.eps / 2 * jnp.abs(moves[1])
+        step, noise = (
+            jnp.where(usable, moves[0], 0),
+            margin * tol.eps / 2 * jnp.abs(moves[1:]).max(0),
+        )
         is_program = isinstance(system, QuadraticProgram)
         own = system.quadratic.x if isinstance(system, QuadraticProgram) else slice(None)
         size = jnp.maximum(largest(point.z[own]), tol.backward**0.5)

@@ -36,6 +36,8 @@ class Tolerances(NamedTuple):
     # residual is down to the second, which is the chance that a random right-hand side misses one.
     contraction: float = 0.7
     regular: float = 1e-5
+    # The factor by which one random sample may fall short of the rounding errors' effect.
+    one_sample: float = 30.0
     # An entry of a null vector below this fraction of the largest counts as zero.
     null_entry: float = 0.01
     # Near a root, a function's row must change by this multiple of its residual.
