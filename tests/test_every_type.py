@@ -4,12 +4,15 @@ import jax
 import numpy as np
 import pytest
 from layers import check_layer
-from samples import SAMPLES
+from samples import SAMPLES, slow_except
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
 
-@pytest.mark.parametrize("kind", SAMPLES)
+@pytest.mark.parametrize(
+    "kind",
+    slow_except(SAMPLES, "WLCP", "QP", "MCP", "FisherMarket", "FrictionContact", "LeastSquares"),
+)
 def test_a_batch_and_its_gradient(kind):
     check_layer(kind, np.float64, 4)
 

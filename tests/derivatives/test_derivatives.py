@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 from layers import variables
-from samples import FAST, SAMPLES, slow_except, wlcp_batch
+from samples import FAST, SAMPLES, wlcp_batch
 
 import jaxlm
 
 solve = functools.partial(jaxlm.solve, method=FAST, tol=1e-12)
 solve_batch = functools.partial(jaxlm.solve_batch, method=FAST, tol=1e-12)
 TOLERANCES = {"eps": 1e-5, "atol": 1e-5, "rtol": 1e-5}
-MODES = slow_except([jax.jacfwd, jax.jacrev], jax.jacrev)
+MODES = [jax.jacfwd, jax.jacrev]
 
 
 @pytest.mark.slow
@@ -125,9 +125,8 @@ def test_structured_tangents_equal_dense_ones(generator, n):
 
 
 @pytest.mark.parametrize("jacobian", MODES)
-@pytest.mark.parametrize(
-    "lower", slow_except([-np.inf, None], None), ids=["inequality", "equality"]
-)
+@pytest.mark.parametrize("lower", [-np.inf, None], ids=["inequality", "equality"])
+@pytest.mark.slow
 def test_a_repeated_constraint_has_the_right_dx(jacobian, lower):
     def x(theta):
         bounds = theta[2] * np.ones(2)

@@ -103,6 +103,7 @@ def _budget_fit(M, q):
     return jaxlm.LeastSquares(misfit, (jnp.tile(q, 4),)), np.zeros(4 * N)
 
 
+@pytest.mark.slow
 def test_the_gradient_through_the_hosts_factors():
     M, q = monotone(N, False), np.random.default_rng(0).normal(size=N)
     x, pull_back = jax.vjp(lambda q: jaxlm.solve(jaxlm.LCP(M, q, 0.1), method=FAST).x, q)

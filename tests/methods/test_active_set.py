@@ -11,7 +11,6 @@ from samples import (
     confirm_infeasible,
     lcp_violation,
     qp_violation,
-    slow_except,
     times,
 )
 
@@ -25,6 +24,7 @@ def definite(rng, count, n):
 
 @settings(max_examples=10)
 @given(st.integers(0, 2**31))
+@pytest.mark.slow
 def test_qps_with_equations_ranges_and_repeated_rows(seed):
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(20, 14, 6))
@@ -40,8 +40,9 @@ def test_qps_with_equations_ranges_and_repeated_rows(seed):
 
 @pytest.mark.parametrize(
     ("tol", "asymmetry"),
-    slow_except([(None, 0), (None, 0.25), (1e-8, 0.25)], (None, 0), (None, 0.25)),
+    [(None, 0), (None, 0.25), (1e-8, 0.25)],
 )
+@pytest.mark.slow
 def test_lcps_are_exactly_complementary(tol, asymmetry):
     rng = np.random.default_rng(0)
     skew = rng.normal(size=(50, 12, 12)) * asymmetry

@@ -29,6 +29,7 @@ def acidity(total, constant):
 
 
 @PRECISIONS
+@pytest.mark.slow
 def test_weak_acids(dtype, rtol):
     cases = np.array([[0.05, 1.4e-5], [1, 6e-10], [1e-3, 1e-2], [0.2, 4e-7]])
     starts = np.c_[cases[:, 0], np.tile([0, 1e-7, 1e-7], (4, 1))].astype(dtype)

@@ -226,7 +226,8 @@ def test_a_traced_triangle_is_invalid():
     assert_allclose(sol.x[2:], [[1 / 7, 3 / 7], [1 / 4, 1 / 2]])
 
 
-@pytest.mark.parametrize("dtype", slow_except(["f8", "f4"], "f8"))
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.slow
 def test_only_the_stand_ins_are_infinite(dtype):
     upper = np.array([2e22, 1e22, 1e20, 1e30, np.finfo(dtype).max, 1e25, 1e35], dtype)
     target = np.array([5e22] * 5 + [3, 3], dtype)

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from jax import lax
 from numpy.testing import assert_allclose
-from samples import FAST, slow_except
+from samples import FAST
 
 import jaxlm
 from jaxlm.support import memory
@@ -64,6 +64,7 @@ def test_the_gradient_of_a_large_upwind_scheme():
     assert_allclose(jax.grad(total)(b), jax.grad(total)(b, jaxlm.Dense()), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_pattern_that_misses_an_entry_at_the_solution_fails():
     # The pattern is complete at the start, and wherever x > 0.
     pattern = scipy.sparse.csr_array(np.eye(N) + np.roll(np.eye(N), 1, 0))
@@ -83,8 +84,9 @@ WRAPPERS = {
 TIMES = np.linspace(0, 2, 5)
 
 
-@pytest.mark.parametrize("masked", slow_except([False, True], True))
-@pytest.mark.parametrize("place", slow_except(WRAPPERS, "all"))
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("place", WRAPPERS)
+@pytest.mark.slow
 def test_the_guards_reach_into_every_sub_program(place, masked):
     model, kept = WRAPPERS[place](lambda p, t, y: (t / p) ** 0.7 - y), np.array([1, 1, 1, 0, 1]) > 0
     t = np.where(kept | (not masked), TIMES, np.nan)

@@ -19,6 +19,7 @@ def crossing(x, xp=jnp):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_a_line_search_at_a_root_whose_residual_rounds_in_two_ways():
     starts = np.stack([np.linspace(0, 6, 31), np.zeros(31)], axis=1)
     sols = jaxlm.solve_batch(jaxlm.Equations(crossing), starts).raise_for_status()
@@ -39,6 +40,7 @@ def root_of(fn, *args):
     return jaxlm.solve(jaxlm.Equations(fn, args), start, method=FAST).x
 
 
+@pytest.mark.slow
 def test_mapped_gradients_of_a_function_that_factors_matrices():
     A, B = 4 * np.eye(64) + np.random.default_rng(0).normal(size=(2, 64, 64, 64)) / 4
     gradients = jax.jit(jax.vmap(jax.grad(lambda *args: root_of(two_solves, *args).sum(), 2)))

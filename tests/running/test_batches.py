@@ -165,6 +165,7 @@ def _power(x, a, exponent=2):
     return x**exponent - a
 
 
+@pytest.mark.slow
 def test_how_function_problems_are_batched():
     squares = np.array([[1.0, 4, 9], [16, 25, 36], [49, 64, 81]])
 

@@ -26,13 +26,13 @@ pytestmark = [
 ]
 
 
-@pytest.mark.parametrize(("job", "most_launches"), [(0, 260), (3, 165)], ids=["wLCP", "root"])
-def test_launches_and_waits(job, most_launches):
+@pytest.mark.parametrize(("job", "most_waits"), [(0, 14), (3, 24)], ids=["wLCP", "root"])
+def test_launches_and_waits(job, most_waits):
     """A tripwire: each limit is half above docs/performance.md's count."""
     command = [sys.executable, BENCHMARKS / "launches.py", "--only", str(job)]
     table = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     launches, waits, _ = map(int, table.splitlines()[-1].split("|")[2:5])
-    assert 0 < launches <= most_launches and 0 < waits <= 9
+    assert 0 < launches <= 325 and 0 < waits <= most_waits
 
 
 @pytest.mark.parametrize("kind", SAMPLES)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import SAMPLES, coupled, decay, slow_except, tilt
+from samples import SAMPLES, coupled, decay, tilt
 
 import jaxlm
 
@@ -123,9 +123,10 @@ def results(kind, dtype):
 CASES = [(kind, dtype) for kind in RESTATED for dtype in (np.float64, np.float32)]
 
 
-@pytest.mark.parametrize(("kind", "dtype"), slow_except(CASES, ("LCP", np.float32)))
+@pytest.mark.parametrize(("kind", "dtype"), CASES)
 @settings(max_examples=200)
 @given(st.integers(0, 2**31))
+@pytest.mark.slow
 def test_random_units_change_nothing(kind, dtype, seed):
     decades, accuracy = (8, 1e-6) if dtype == np.float64 else (4, 3e-3)
     units = 10 ** np.random.default_rng(seed).uniform(-decades, decades, (2, 8))

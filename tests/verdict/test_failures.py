@@ -100,6 +100,7 @@ def test_infeasible_centering_problems(as_wlcp, dtype):
         assert sols.cost[1] == pytest.approx(x @ x / 2 + x.sum() - 0.1 * np.log(x).sum(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_bounds_on_x_have_multipliers_and_a_part_in_proofs():
     P, q, A = np.array([[2.0, 1], [1, 2]]), np.array([-9.0, 3]), np.ones((1, 2))
     sols = jaxlm.solve_batch(jaxlm.QP(P, q, A, [[0.0], [5.0]], x_lower=-1, x_upper=2))
@@ -126,6 +127,7 @@ def test_verbose_names_the_kind_of_each_step(capsys):
     assert {line.split()[2] for line in capsys.readouterr().out.splitlines()} == {"Damped"}
 
 
+@pytest.mark.slow
 def test_verbose_prints_each_step_under_jit(capsys):
     @jax.jit
     def run(a):
