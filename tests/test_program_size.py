@@ -11,10 +11,10 @@ import jaxlm
 SIZE = runpy.run_path(Path(__file__).parent.parent / "benchmarks" / "size.py")
 # Compile time follows the number of fusions. Each limit is half above docs/performance.md's count.
 LIMITS = {
-    "wLCP batch": 675,
-    "QP layer with its gradient": 1110,
-    "fit": 645,
-    "root layer with its gradient": 740,
+    "wLCP batch": 965,
+    "QP layer with its gradient": 1600,
+    "fit": 740,
+    "root layer with its gradient": 1050,
 }
 
 

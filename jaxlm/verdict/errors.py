@@ -122,10 +122,8 @@ class Candidate:
         if far is not None:
             moves, consistent = rarely(~regular, if_singular, (moves, regular))
         usable = largest(moves) < jnp.inf  # If not, only a residual at rounding level can pass.
-        step, noise = (
-            jnp.where(usable, moves[0], 0),
-            margin * tol.eps / 2 * jnp.abs(moves[1:]).max(0),
-        )
+        step = jnp.where(usable, moves[0], 0)
+        noise = margin * tol.eps / 2 * jnp.abs(moves[1:]).max(0)
         is_program = isinstance(system, QuadraticProgram)
         own = system.quadratic.x if isinstance(system, QuadraticProgram) else slice(None)
         size = jnp.maximum(largest(point.z[own]), tol.backward**0.5)

@@ -51,7 +51,9 @@ def tridiagonal(n):
 def test_a_batch_of_bands_takes_small_square_factors():
     M, q = tridiagonal(400), np.random.default_rng(0).normal(size=(256, 400))
     code = for_cuda(lambda q: jaxlm.solve_batch(jaxlm.LCP(M, q), method=FAST).x, q)
-    assert {shape for shape in factored_shapes(code) if len(shape) == 3} == {(256, 40, 40)}
+    # The last test of the instances that are left unsolved factors them in groups.
+    shapes = {shape for shape in factored_shapes(code) if len(shape) == 3}
+    assert shapes == {(256, 40, 40), (32, 40, 40)}
 
 
 def test_a_batch_of_bands_is_solved():
