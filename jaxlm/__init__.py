@@ -3,7 +3,7 @@
 The names in `__all__` are the public interface. All other modules are internal.
 """
 
-from jaxlm import pickles, plot, testproblems
+from jaxlm import extend, pickles, plot, testproblems
 from jaxlm.api import solve, solve_batch
 from jaxlm.linalg.kernels.native.library import kernels_in_use, without_kernels
 from jaxlm.linalg.solvers.dense import Dense
@@ -66,6 +66,7 @@ __all__ = [
     "TrustRegionLM",
     "TwoStepLM",
     "covariance",
+    "extend",
     "kernels_in_use",
     "plot",
     "poisson_residuals",

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from jaxlm.derivatives.rule import differentiable_solve
 from jaxlm.linalg.solvers.base import LinearSolver
-from jaxlm.methods.base import Method
+from jaxlm.methods.base import BaseMethod
 from jaxlm.problems.base import Problem
 from jaxlm.problems.functions import SHARED_ADVICE, FunctionProblem
 from jaxlm.problems.inputs import common_length
@@ -26,7 +26,7 @@ def solve(
     problem: Problem,
     x0: Any = None,
     *,
-    method: Method | None = None,
+    method: BaseMethod | None = None,
     linear_solver: LinearSolver | None = None,
     tol: Number | None = None,
     max_steps: int | None = None,
@@ -85,7 +85,7 @@ def solve_batch(
     problem: Problem,
     x0: Any = None,
     *,
-    method: Method | None = None,
+    method: BaseMethod | None = None,
     linear_solver: LinearSolver | None = None,
     tol: Number | None = None,
     max_steps: int | None = None,

@@ -52,7 +52,7 @@ def convergence(
 
 
 def performance_profile(costs: Mapping[str, Any], *, ax: Any = None) -> Any:
-    """Plot the share of problems that each solver solves within a factor of the best one.
+    """Plot the fraction of problems that each solver solves within a factor of the best one.
 
     Args:
         costs: For each solver, one positive cost for each problem, with infinity or NaN for a
@@ -77,11 +77,11 @@ def performance_profile(costs: Mapping[str, Any], *, ax: Any = None) -> Any:
     factors = np.append(factors, 1.2 * factors[-1])
     ax = _axes(ax)
     for label, row, style in zip(costs, ratios, itertools.cycle(["-", "--", "-.", ":"])):
-        shares = np.mean(row[:, None] <= factors, axis=0)
-        ax.step(factors, shares, where="post", label=label, linestyle=style)
+        fractions = np.mean(row[:, None] <= factors, axis=0)
+        ax.step(factors, fractions, where="post", label=label, linestyle=style)
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.set(xlabel="cost relative to the best solver", ylabel="share of problems", ylim=(0, 1.03))
+    ax.set(xlabel="cost relative to the best solver", ylabel="fraction of problems", ylim=(0, 1.03))
     ax.legend(loc="lower right")
     return ax
 

@@ -68,7 +68,7 @@ class Diagnosis(Node):
 
 @exportable
 class Solution(Node):
-    """The best point found, and the verdict on it. In a batch every array has a leading axis.
+    """The best point found, and its status. In a batch every array has a leading axis.
 
     `sols[i]` is one instance of a batch, and a slice or a mask gives a smaller batch.
 
@@ -83,8 +83,8 @@ class Solution(Node):
         stats: The work done.
         history: The convergence history if it was asked for, else None.
         cost: ½‖fn‖² for `LeastSquares`, the objective for a quadratic program, and else None.
-        certificate: The proof behind `infeasible` or `unbounded`, as a named tuple (x, s, y) that
-            is zero if there is none. It is None for problems that never get one.
+        certificate: The Farkas certificate behind `infeasible` or `unbounded`: a named tuple
+            (x, s, y) that is zero if there is none. It is None for problems that never get one.
         stage: A `Stage` code, which says what found the point. It is None in older pickles.
 
     Examples:
@@ -117,8 +117,8 @@ class Solution(Node):
         """Whether the objective is proved to fall without end along `certificate.x`."""
         return self._has_nonzeros(self.certificate and self.certificate.x)
 
-    def _has_nonzeros(self, proof: Any) -> Array:
-        return jnp.zeros_like(self.success) if proof is None else (proof != 0).any(axis=-1)
+    def _has_nonzeros(self, ray: Any) -> Array:
+        return jnp.zeros_like(self.success) if ray is None else (ray != 0).any(axis=-1)
 
     def __getitem__(self, index: Any) -> "Solution":
         """One instance of a batch, or a smaller batch for a slice, a mask or a list of indices."""

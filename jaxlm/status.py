@@ -66,7 +66,7 @@ _MESSAGES = {
 }
 
 RUNNING_AWAY = (
-    "The iterates are running away: an unknown keeps growing while its effect fades, as along an "
+    "The iterates are running away: an unknown keeps growing as its effect vanishes, as along an "
     "asymptote. Bound or fix that unknown, or simplify the model."
 )
 

@@ -60,6 +60,7 @@ def test_the_public_surface_is_pinned():
         "Stage",
         "Status",
         "SolveError",
+        "extend",
         "plot",
         "testproblems",
     }

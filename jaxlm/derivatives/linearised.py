@@ -16,13 +16,13 @@ from jaxlm.linalg.structured.sparse import SparseMatrix
 from jaxlm.reformulations.reformulated import Reformulated
 from jaxlm.running.request import Request
 from jaxlm.support.memory import in_parts
-from jaxlm.support.numerics import epsilon, largest, pad_to
-from jaxlm.support.platforms import on_accelerator
+from jaxlm.support.numerics import epsilon, norm_inf, pad_to
+from jaxlm.support.platforms import platform
 from jaxlm.support.pytree import Node, replace, static
+from jaxlm.systems.scaling import Scaling
 from jaxlm.systems.system import System
-from jaxlm.systems.units import Units
-from jaxlm.verdict.linearisation import Linearisation
-from jaxlm.verdict.tolerances import tolerances
+from jaxlm.termination.linearisation import Linearisation
+from jaxlm.termination.tolerances import tolerances
 
 
 class Factored(NamedTuple):
@@ -52,7 +52,7 @@ class Linearised(Node):
     request: Request
     x: Array
     solved: Array
-    units: Units
+    scaling: Scaling
     kinks: Array
     transpose: bool = static()
 
@@ -66,19 +66,20 @@ class Linearised(Node):
         return solver if self.system.is_square else solver.for_gradient()
 
     def factored(self) -> Factored:
-        equations = conditions(self.system, self.units, self.kinks)
+        equations = conditions(self.system, self.scaling, self.kinks)
         if self.system.is_square:
-            jacobian, quick = self._jacobian(equations), self.linear_solver.is_direct
-            return Factored(equations, jacobian, Linearisation.of(jacobian, self.system, quick))
+            jacobian, direct = self._jacobian(equations), self.linear_solver.is_direct
+            linear = Linearisation.of(jacobian, self.system, low_precision=direct)
+            return Factored(equations, jacobian, linear)
         z = equations.variable(self.x)
         product = jax.linearize(lambda z: equations.evaluate(z).residual, z)[1]
         if not isinstance(self.linear_solver, Dense | Fastest):
             jacobian = self._jacobian(equations)
-            linear = Linearisation.of(jacobian, equations.system, quick=False)
+            linear = Linearisation.of(jacobian, equations.system, low_precision=False)
             return Factored(equations, jacobian, linear._replace(product=product), is_squared=True)
         basis, ones = self._white_basis(), jnp.ones_like(z)
         jacobian = Jacobian(Matrix.of(basis.T @ in_parts(product, basis.T).T), None, ones, ones)
-        linear = Linearisation.of(jacobian, equations.system, quick=False)
+        linear = Linearisation.of(jacobian, equations.system, low_precision=False)
         return Factored(equations, jacobian, linear, basis)
 
     def _jacobian(self, equations: Reformulated) -> Jacobian:
@@ -87,13 +88,12 @@ class Linearised(Node):
             solver = replace(solver, preconditioner=self._gauss_newton())
         point = equations.evaluate(equations.variable(self.x))
         jacobian = equations.jacobian(point, solver.linearize(equations.system, self.x))
-        # An accelerator fuses the scales with each product, and would copy J to factor it.
-        return jacobian if on_accelerator() else jacobian.assembled()
+        return jacobian if platform().fuses_scales else jacobian.assembled()
 
     def rows(self) -> Jacobian:
         """The scaled Jacobian J of a system that is not square."""
         operator = self.request.linear_solver.linearize(self.system, self.x)
-        return Jacobian(operator, None, 1 / self.units.rows, self.units.unknowns)
+        return Jacobian(operator, None, 1 / self.scaling.rows, self.scaling.unknowns)
 
     def _white_basis(self) -> Array:
         """The T that makes the columns of a dense fit's Jacobian J orthonormal.
@@ -109,14 +109,15 @@ class Linearised(Node):
         entries, eye = rows.around(rows.operator.dense()), jnp.eye(z.size, dtype=z.dtype)  # type: ignore[attr-defined]
         *_, upper = lapack.stacked_qr(jnp.where(free, entries, 0), (~free).astype(z.dtype))
         basis = lapack.solve_triangular(upper, eye, lower=False)
-        condition = largest(jnp.where(free, lengths, 1)[:, None] * basis)
+        condition = norm_inf(jnp.where(free, lengths, 1)[:, None] * basis)
         return jnp.where(condition * tolerances(z).rounding < 1, basis, eye)
 
     def _gauss_newton(self) -> Solve:
         """The inverse square of a fit's JᵀJ, which is close to that of its Hessian."""
-        rows, sizes = self.rows(), self.units.unknowns
+        rows, sizes = self.rows(), self.scaling.unknowns
         assert isinstance(rows.operator, SparseMatrix)
-        solve = rows.operator.factor_augmented(rows, jnp.full_like(sizes, epsilon(sizes) ** 0.75))
+        damping = epsilon(sizes) ** tolerances(sizes).cutoff_power
+        solve = rows.operator.factor_augmented(rows, jnp.full_like(sizes, damping))
 
         def once(v: Array) -> Array:
             return solve(pad_to(v, sizes.size + rows.left.size))

@@ -7,19 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.derivatives.linearised import Factored, Linearised
+from jaxlm.derivatives.settings import settings
 from jaxlm.support.control import rarely, repeat
-from jaxlm.support.numerics import all_of, inner, largest, scattered
+from jaxlm.support.numerics import all_of, inner, norm_inf, scattered
 from jaxlm.systems.system import Fit
-from jaxlm.verdict.linearisation import Linearisation
-from jaxlm.verdict.tolerances import tolerances
-
-# K is compared with itself so many Newton steps away, and may change by the second factor. A kink
-# of the function changes it by less, and a multiple root by at least 32.
-_STEPS_AWAY, _MOST_CHANGE = 64, 4
-# A singular value that is only the error of x is cut off at this multiple of its estimate.
-_CLEARANCE = 100
-# The move along a null vector, in units, and the chord steps that bring it back to the solutions.
-_MOVE, _CHORD_STEPS = 0.1, 30
+from jaxlm.termination.linearisation import Linearisation
+from jaxlm.termination.tolerances import tolerances
 
 
 class Regularity(NamedTuple):
@@ -50,21 +43,22 @@ def examined(linearised: Linearised, K: Factored, wanted: Array) -> Regularity:
     regular = error <= tol.regular
     # Kantorovich's condition: near a multiple root, K is as uncertain as it is small.
     step = linear.approximate(here := residual(jnp.zeros_like(z)))
-    away = jnp.where(regular, _STEPS_AWAY * step, 0)
+    away = jnp.where(regular, settings.steps_away * step, 0)
     there = jax.jvp(residual, (away,), (probe,))[1]
-    change = largest(linear.approximate(there) - probe)
-    unsteady = regular & (change > _MOST_CHANGE * largest(probe))
-    cutoff = jnp.where(unsteady, _CLEARANCE / largest(probe), 0)
+    change = norm_inf(linear.approximate(there) - probe)
+    unsteady = regular & (change > settings.most_change * norm_inf(probe))
+    cutoff = jnp.where(unsteady, settings.clearance / norm_inf(probe), 0)
 
     def leads_to_solutions(_: Array) -> Array:
         null = K.to_unknowns(probe)
-        return _is_tangent(linearised, K, _MOVE / largest(null) * null, cutoff)
+        return _is_tangent(linearised, K, settings.null_move / norm_inf(null) * null, cutoff)
 
     exists = rarely(unsteady | ~regular, leads_to_solutions, jnp.array(True))
     if isinstance(linearised.system, Fit):
         # A minimum on a kink has a slope on both sides, which Newton's step does not remove.
-        rows = linearised.system.fn(x) / linearised.units.rows
-        least = tol.backward * inner(rows, rows) / _CLEARANCE + (4 * tol.rounding) ** 2 * rows.size
+        rows = linearised.system.fn(x) / linearised.scaling.rows
+        least = tol.backward * inner(rows, rows) / settings.clearance
+        least += (4 * tol.rounding) ** 2 * rows.size
         sloped = regular & ~unsteady & ((slope := inner(step, here)) > least)
         exists = rarely(sloped, lambda _: jnp.abs(inner(step, residual(-step))) < slope / 2, exists)
     return Regularity(exists, ~regular, cutoff)
@@ -81,7 +75,7 @@ def _is_tangent(linearised: Linearised, K: Factored, null: Array, cutoff: Array)
     jacobian = K.jacobian if system.is_square else linearised.rows()
 
     def change(v: Array) -> Array:
-        difference = system.fn(x + linearised.units.unknowns * v) - value
+        difference = system.fn(x + linearised.scaling.unknowns * v) - value
         if not system.is_square:
             return jacobian.left * difference
         return jax.jvp(K.equations.residual, (z, value), (v, difference))[1]
@@ -90,16 +84,16 @@ def _is_tangent(linearised: Linearised, K: Factored, null: Array, cutoff: Array)
 
     def after_projection(_: Array) -> Array:
         linear = Linearisation.of_least_norm(jacobian, cutoff=cutoff if system.is_square else 0.0)
-        allowed = rounding + tol.step * _MOVE * jacobian.terms(null, transpose=False)
+        allowed = rounding + tol.step * settings.null_move * jacobian.terms(null, transpose=False)
 
         def chord_step(state: tuple[Array, Array]) -> tuple[Array, Array]:
             arrived = all_of(jnp.abs(rest := change(state[0])) <= allowed)
             return state[0] - linear.filtered(linear.approximate(rest)), arrived
 
         start = null, jnp.array(False)
-        v, arrived = repeat(lambda state: ~state[1], chord_step, start, _CHORD_STEPS)
+        v, arrived = repeat(lambda state: ~state[1], chord_step, start, settings.chord_steps)
         # If a fit's rows undo the move, only the squaring in its Hessian made that singular.
-        return arrived & (system.is_square or largest(v) > _MOVE / 2)
+        return arrived & (system.is_square or norm_inf(v) > settings.null_move / 2)
 
     straight = system.is_square and all_of(jnp.abs(change(null)) <= tol.ulps * rounding)
     return rarely(jnp.logical_not(straight), after_projection, jnp.asarray(straight))

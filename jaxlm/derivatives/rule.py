@@ -15,7 +15,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlm.derivatives.conditions import conditions, find_kinks, units_at_solution, with_own_levels
+from jaxlm.derivatives.conditions import (
+    conditions,
+    find_kinks,
+    scaling_at_solution,
+    with_own_levels,
+)
 from jaxlm.derivatives.linearised import Linearised
 from jaxlm.derivatives.sealing import sealed_call
 from jaxlm.derivatives.tangent import solve_tangent
@@ -30,8 +35,8 @@ from jaxlm.solution import Solution
 from jaxlm.support.compiling import at_top_level, jitted
 from jaxlm.support.interrupts import interruptible
 from jaxlm.support.pytree import cast, is_float, is_inexact, replace
+from jaxlm.systems.scaling import Scaling
 from jaxlm.systems.system import System
-from jaxlm.systems.units import Units
 
 # The parts of a solution that have derivatives: its variables and its cost.
 _Moving = tuple[Variables, Array | None]
@@ -79,9 +84,9 @@ def _solve_jvp(batch: Batch | None, primals: tuple[Request], tangents: tuple[Req
     tangent = jax.tree.map(_zero_tangent, outcome)
     if moving:
         variables = Variables(point.x, point.s, point.y)
-        # A published method may have found the units of another form of the problem.
-        units = None if request.method.published else outcome.units
-        (x, s, y), cost = _tangents(batch, request, moving, variables, solved, units)
+        # A published method may have scaled another form of the problem.
+        scaling = None if request.method.published else outcome.scaling
+        (x, s, y), cost = _tangents(batch, request, moving, variables, solved, scaling)
         tangent = tangent._replace(solution=replace(tangent.solution, x=x, s=s, y=y, cost=cost))
     return outcome, tangent
 
@@ -123,7 +128,7 @@ def _tangent(
     moving: dict[int, Array],
     point: Variables,
     solved: Array,
-    units: Units | None,
+    scaling: Scaling | None,
 ) -> _Moving:
     """The tangent of one instance, given those of the problem's leaves by their index."""
     request = request.in_own_precision()
@@ -144,19 +149,19 @@ def _tangent(
     x = problem_with(data).pack(point, jnp.ones(system.size, request.dtype))
     x = jnp.where(solved, problem_with(data).completed(x, system.box), 0)
     at_rest: tuple[Request, Array, Array] = lax.stop_gradient((request, x, solved))
-    units, kinks = sealed_call(
-        chunked(_units_and_kinks, chunk_size), (*at_rest, lax.stop_gradient(units))
+    scaling, kinks = sealed_call(
+        chunked(_scaling_and_kinks, chunk_size), (*at_rest, lax.stop_gradient(scaling))
     )
-    frozen = Linearised(*at_rest, units, kinks, transpose=False)
+    frozen = Linearised(*at_rest, scaling, kinks, transpose=False)
 
     def residual(z: Array, data: dict[int, Array]) -> Array:
-        return conditions(system_with(data), frozen.units, frozen.kinks).evaluate(z).residual
+        return conditions(system_with(data), frozen.scaling, frozen.kinks).evaluate(z).residual
 
     def solve(transpose: bool) -> Callable[[Any, Array], Array]:
         equations = replace(frozen, transpose=transpose)
         return lambda _, rhs: solve_tangent(equations, rhs, chunk_size)
 
-    z = x * (1 / frozen.units.unknowns)  # The equations need that inverse too.
+    z = x * (1 / frozen.scaling.unknowns)  # The equations need that inverse too.
     _, rhs = jax.jvp(lambda data: residual(z, data), (data,), (moving,))
     dz = lax.custom_linear_solve(
         lambda v: jnp.where(solved, jax.jvp(lambda z: residual(z, data), (z,), (v,))[1], 0),
@@ -169,7 +174,7 @@ def _tangent(
         problem, value = problem_with(data), system_with(data).fn(x)
         return problem.unpack(x, value), problem.cost(x, value)
 
-    dx = jnp.where(solved, dz, 0) * frozen.units.unknowns
+    dx = jnp.where(solved, dz, 0) * frozen.scaling.unknowns
     found = jax.jvp(variables, (x, data), (dx, moving))[1]
     known = solved & jnp.logical_not(at_rest[0].problem.hides_a_slope(at_rest[1], list(data)))
     return jax.tree.map(lambda dot: dot + _nan_unless(known, moving, dot), found)
@@ -195,15 +200,18 @@ def _nan_unless(known: Array, moving: dict[int, Array], like: Array) -> Array:
 
 
 @jitted()
-def _units_and_kinks(inputs: tuple[Request, Array, Array, Units | None]) -> tuple[Units, Array]:
-    request, x, solved, units = inputs
+def _scaling_and_kinks(
+    inputs: tuple[Request, Array, Array, Scaling | None],
+) -> tuple[Scaling, Array]:
+    request, x, solved, scaling = inputs
     system = request.system(request.problem)
     value, operator = system.fn(x), request.linear_solver.linearize(system, x)
-    units = units or request.problem.units() or units_at_solution(system, x, value, operator)
-    units = with_own_levels(system, x, value, operator, units)
-    units = jax.tree.map(lambda sizes: jnp.where(solved, sizes, 1), units)
-    units = units.pooled(system.box.cones)
-    return units, find_kinks(system, x, value, operator, units)
+    scaling = scaling or request.problem.scaling()
+    scaling = scaling or scaling_at_solution(system, x, value, operator)
+    scaling = with_own_levels(system, x, value, operator, scaling)
+    scaling = jax.tree.map(lambda sizes: jnp.where(solved, sizes, 1), scaling)
+    scaling = scaling.pooled(system.box.cones)
+    return scaling, find_kinks(system, x, value, operator, scaling)
 
 
 def _guarded(problem: Problem, leaf: Array, solved: Array) -> Array:

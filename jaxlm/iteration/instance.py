@@ -3,20 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.operators import Operator
 from jaxlm.linalg.solvers.base import LinearSolver
+from jaxlm.support.numerics import concatenate
 from jaxlm.support.pytree import replace, select
 from jaxlm.systems.dual import Dual
+from jaxlm.systems.scaling import Scaling, scaling_at
 from jaxlm.systems.system import Fit, QuadraticProgram, System
-from jaxlm.systems.units import Units, units_at
-from jaxlm.verdict.base import Effort, Judge, JudgedPoint
-from jaxlm.verdict.minima import MinimumJudge
-from jaxlm.verdict.proofs import Proof
-from jaxlm.verdict.roots import RootJudge
-from jaxlm.verdict.tolerances import tolerances
+from jaxlm.termination.base import Effort, Result, TerminationTest, without_negligible
+from jaxlm.termination.certificates import Farkas
+from jaxlm.termination.minima import MinimumTest
+from jaxlm.termination.roots import RootTest
+from jaxlm.termination.tolerances import tolerances
 
 
 @dataclass(frozen=True)
@@ -24,12 +26,13 @@ class Instance:
     """What stays fixed while one instance is solved.
 
     Attributes:
-        guessed: Whether the start is only a default, and not the user's.
-        unweighted: Whether w = 0. A plain False spares the code for that case.
-        dual: Gives the form in the multipliers alone, if that is worth trying.
-        prove: Examines a huge iterate for a proof that there is no solution. It is first told
-            whether the constraints are known to have a point.
-        search: Looks for such a proof by other means, if the iterates cannot give one.
+        start_operator: G′ at the start.
+        unweighted: Whether w = 0. A plain False leaves the code for that case out.
+        default_start: Whether the user gave no start.
+        dual: Gives the form in the multipliers alone, if an active-set method is worth trying.
+        certify: Examines a diverging iterate for a Farkas certificate. Its first argument says
+            whether a program is known to be feasible, and so may be unbounded.
+        phase_one: Looks for a certificate by least squares, if the iterates cannot give one.
         verbose: Whether to print a line for each step.
     """
 
@@ -37,70 +40,79 @@ class Instance:
     linear_solver: LinearSolver
     start: Array
     start_operator: Operator
-    judge: Judge
+    test: TerminationTest
     max_steps: Array | int
     unweighted: Array | bool
-    guessed: bool = False
+    default_start: bool = False
     dual: Callable[[], Dual] | None = None
-    prove: Callable[[Array | None, Array], Proof] | None = None
-    search: Callable[[Array], Proof] | None = None
+    certify: Callable[[Array | None, Array], Farkas] | None = None
+    phase_one: Callable[[Array], Farkas] | None = None
     verbose: bool = False
 
     @classmethod
     def of(
         cls,
         system: System,
-        units: Units | None,
+        scaling: Scaling | None,
         linear_solver: LinearSolver,
         start: Array,
         tol: Array | None,
         max_steps: Array | int,
         unweighted: Array | bool,
     ) -> "Instance":
+        """A function has no `scaling` yet, and is scaled at its start."""
         operator = linear_solver.linearize(system, start)
         origin = start if system.matrix is None else system.box.clip(jnp.zeros_like(start))
         value = system.fn(origin)
-        units = (units or units_at(system, start, value, operator)).pooled(system.box.cones)
-        known = system, tol, units, origin, value, operator
+        scaling = (scaling or scaling_at(system, start, value, operator)).pooled(system.box.cones)
+        chex.assert_shape([start, scaling.unknowns], (system.size,))
+        chex.assert_shape([value, scaling.rows], (system.rows,))
+        known = system, tol, scaling, origin, value, operator
         is_fit = isinstance(system, Fit)
-        judge = MinimumJudge(*known) if is_fit else RootJudge(*known, linear_solver.is_direct)
-        return cls(system, linear_solver, start, operator, judge, max_steps, unweighted)
+        test = MinimumTest(*known) if is_fit else RootTest(*known, linear_solver.is_direct)
+        return cls(system, linear_solver, start, operator, test, max_steps, unweighted)
 
     @property
-    def units(self) -> Units:
-        return self.judge.units
+    def scaling(self) -> Scaling:
+        return self.test.scaling
 
     @property
     def tolerance(self) -> Array | float:
-        return tolerances(self.start).backward if self.judge.tol is None else self.judge.tol
+        return tolerances(self.start).backward if self.test.tol is None else self.test.tol
 
     def linearize(self, x: Array) -> Operator:
+        """G′ at x."""
         if self.system.matrix is not None or x is self.start:
             return self.start_operator
         return self.linear_solver.linearize(self.system, x)
 
-    def is_open(self, best: JudgedPoint, refuted: Array) -> Array:
+    def is_open(self, best: Result, unsolvable: Array) -> Array:
         """Whether another attempt may help. Where G is not finite, only bounds show a way."""
-        return ~best.solved & ~refuted & (self.system.box.size > 0 or best.error < jnp.inf)
+        return ~best.solved & ~unsolvable & (self.system.box.size > 0 or best.error < jnp.inf)
 
-    def weighed(self, factor: Array) -> "Instance":
+    def with_objective_scale(self, factor: Array) -> "Instance":
         """The program with its objective multiplied by a factor."""
         assert isinstance(self.system, QuadraticProgram)
-        system = self.system.weighed(factor)
+        system = self.system.with_objective_scale(factor)
         operator = self.linear_solver.linearize(system, self.start)
-        judge = replace(self.judge, system=system, start_operator=operator)
-        return replace(self, system=system, start_operator=operator, judge=judge)
+        test = replace(self.test, system=system, start_operator=operator)
+        return replace(self, system=system, start_operator=operator, test=test)
 
-    def on_bounds(self, candidate: JudgedPoint) -> JudgedPoint:
-        """A solution with the unknowns that are nearly at a bound put there, if it remains one."""
-        if self.unweighted is False or self.judge.tol is None:  # The default verdict does this.
-            return candidate
-        x = self.judge.snapped(candidate.x, candidate.value, self.units)
-        exact = self.judge.measured(x, self.system.fn(x), self.linearize(x), self.units)
-        return select(self.unweighted & candidate.solved & exact.solved, exact, candidate)
+    def on_bounds(self, result: Result) -> Result:
+        """A solution with its nearly active bounds made exact, if it then still meets `tol`."""
+        if self.unweighted is False or self.test.tol is None:  # The default test does this itself.
+            return result
+        box, k = self.system.box, self.system.box.size
+        below, above = result.x[:k] - box.lower, box.upper - result.x[:k]
+        near = tolerances(below).backward * self.scaling.unknowns[:k]
+        x = without_negligible(result.x, self.scaling)
+        bound = jnp.where(below < above, box.lower, box.upper)
+        x = concatenate([jnp.where(jnp.minimum(below, above) <= near, bound, x[:k]), x[k:]])
+        exact = self.test.measure(x, self.system.fn(x), self.linearize(x), self.scaling)
+        return select(self.unweighted & result.solved & exact.solved, exact, result)
 
-    def reviewed(self, point: JudgedPoint, steps: Array) -> JudgedPoint:
-        """The last verdict on a point that can get no further."""
-        found = point.x, point.value, self.linearize(point.x), self.units
-        verdict = self.judge.judged(*found, Effort.ALL_TRIED, steps < self.max_steps)
-        return select(verdict.solved, verdict, point)
+    def final_check(self, result: Result, steps: Array) -> Result:
+        """The termination test with every allowance for a stall, where no fallback follows."""
+        found = result.x, result.value, self.linearize(result.x), self.scaling
+        checked = self.test.check(*found, Effort.ALL_TRIED, steps < self.max_steps)
+        return select(checked.solved, checked, result)

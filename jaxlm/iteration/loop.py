@@ -1,93 +1,104 @@
 """The one iteration that every method runs in.
 
-Steps go on under a cheap test, and pause at a point that may be a solution or hold a proof. That
-point gets the verdict, and the steps resume if it fails. When they can get no further, their best
-point gets a last verdict, which allows for rounding.
+    repeat
+        step until the error is promising, the iterates diverge, or the method stalls
+        if they diverge: look for a Farkas certificate
+        if it has stalled: return to the best point
+        apply the termination test
+    until the test passes or the method has stalled
+
+The test factors a matrix, so it stands outside the inner loop, and a chunk takes it together.
 """
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.iteration.instance import Instance
-from jaxlm.iteration.stepper import Patience, Stepper
-from jaxlm.iteration.tally import Name, Tally
+from jaxlm.iteration.statistics import Label, Statistics
+from jaxlm.iteration.stepper import Memory, StallLimit, Stepper
 from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.control import (
     branch,
     in_any_instance,
     loop,
+    materialised,
     per_instance,
+    rarely,
     repeat,
-    usually_spared,
-    written_once,
 )
-from jaxlm.support.numerics import any_of, sizes_of
-from jaxlm.support.platforms import on_accelerator
+from jaxlm.support.numerics import magnitudes
+from jaxlm.support.platforms import platform
 from jaxlm.support.pytree import select
-from jaxlm.verdict.base import Effort, JudgedPoint
-from jaxlm.verdict.proofs import Proof
-from jaxlm.verdict.tolerances import tolerances
+from jaxlm.systems.system import Fit
+from jaxlm.termination.base import Effort, Result, is_far_out
+from jaxlm.termination.certificates import Farkas
 
 
 class Rules(NamedTuple):
     """How one run of the loop goes.
 
     Attributes:
-        effort: What the last verdict allows for.
+        effort: What the termination test may allow for once the method has stalled.
         trusts_start: Whether the start may pass before any step has settled.
         monotone: Whether the last point is always the best.
-        prove: Examines a huge iterate for a proof, where `examines` holds.
+        certify: Examines a diverging iterate for a certificate, where `may_certify` holds.
         wanted: Whether this instance takes part, or only waits for the rest of its chunk.
         needs_steps: Whether it is all but certain that some instance of a chunk takes a step.
     """
 
-    name: Name
-    patience: Patience
+    label: Label
+    stall_limit: StallLimit
     effort: Array | Effort = Effort.UNDER_WAY
     trusts_start: bool = True
     monotone: bool = False
-    prove: Callable[[Array], Proof] | None = None
-    examines: Array | bool = True
+    certify: Callable[[Array], Farkas] | None = None
+    may_certify: Array | bool = True
     wanted: Array | bool = True
     needs_steps: bool = False
 
 
-class _Marks(NamedTuple):
-    """What the loop notes of its steps.
+class _Progress(NamedTuple):
+    """What decides when the steps pause.
 
     Attributes:
         least_error: That of the best point, unless the run is monotone.
-        record, idle: The least progress measure, and the number of steps since it was set.
-        promising, huge: Whether the point waits for a verdict, or to be examined for a proof.
+        least_merit, idle: The merit to beat, and the number of steps that have failed to.
+        promising, diverging: Whether the point waits for the test, or for `certify`.
     """
 
-    least_error: Any
-    record: Array
+    least_error: Array | None
+    least_merit: Array
     idle: Array
     promising: Array
-    huge: Array
-    ended: Array
+    diverging: Array
+    stalled: Array
 
 
-class _Run(NamedTuple):
-    """The state of the steps. It has G′ unless that is constant, and the best x unless monotone."""
+class _State(NamedTuple):
+    """The inner loop's. It has G′ unless that is constant, and the best x unless monotone."""
 
     point: Point
     operator: Operator | None
-    memory: Any
+    memory: Memory
     best: Array | None
-    tally: Tally
-    marks: _Marks
+    stats: Statistics
+    progress: _Progress
+
+    def is_stepping(self) -> Array:
+        return ~(self.progress.promising | self.progress.diverging | self.progress.stalled)
 
 
 class _Round(NamedTuple):
-    run: _Run
-    verdict: JudgedPoint
+    """The outer loop's."""
+
+    state: _State
+    result: Result
     going: Array
 
 
@@ -97,109 +108,128 @@ def iterate(
     instance: Instance,
     point: Point,
     operator: Operator,
-    tally: Tally,
+    stats: Statistics,
     rules: Rules,
-) -> tuple[JudgedPoint, Point, Tally]:
-    """Step from a point, with G′ there. Returns the best point, the last one, and the tally."""
-    judge, first_step, patience = instance.judge, tally.steps, rules.patience
-    units, affine = equations.units or instance.units, instance.system.matrix is not None
-    last_step = jnp.minimum(instance.max_steps, first_step + patience.limit)
+) -> tuple[Result, Point, Statistics]:
+    """Step from a point, with G′ there. Returns the best point, the last, and the statistics."""
+    last_step = jnp.minimum(instance.max_steps, stats.steps + rules.stall_limit.total)
     last_step = jnp.where(rules.wanted, last_step, 0)
+    run = _Run(stepper, equations, instance, operator, rules, stats.steps, last_step)
+    start, unchecked = per_instance(run.start(point, stats))
+    if rules.needs_steps and not platform().branches_are_cheap:  # This spares one turn's wait.
+        start = select(start.is_stepping(), run.step(start), start)
+    first = _Round(start, unchecked, jnp.array(True))
+    most = jnp.maximum(last_step - stats.steps, 0) + 2  # At the start, each step, and the end.
+    end = loop(lambda state: state.going, run.to_next_check, first, most)
+    return end.result, end.state.point, end.state.stats
 
-    def error_at(point: Point) -> Array:
-        if equations.units is None or not judge.goes_by_norm:
-            return judge.error(equations.position(point.z), point.value, units)
-        return sizes_of(point.norm)
 
-    def is_huge(x: Array) -> Array:
-        far_out = any_of(jnp.abs(x) > tolerances(x).far * instance.units.unknowns)
-        return far_out & (rules.prove is not None and rules.examines & rules.wanted)
+@dataclass(frozen=True)
+class _Run:
+    """What stays fixed in one run. `operator` is G′ at its start."""
 
-    def is_stepping(run: _Run) -> Array:
-        return ~(run.marks.promising | run.marks.huge | run.marks.ended)
+    stepper: Stepper
+    equations: Reformulated
+    instance: Instance
+    operator: Operator
+    rules: Rules
+    first_step: Array
+    last_step: Array
 
-    def advance(run: _Run) -> _Run:
-        old_operator, k = run.operator or operator, run.tally.steps - first_step
-        step = stepper.step(equations, run.point, old_operator, run.memory, k)
+    def start(self, point: Point, stats: Statistics) -> tuple[_State, Result]:
+        rules, test = self.rules, self.instance.test
+        x, error = self.equations.position(point.z), self._error(point)
+        progress = _Progress(
+            least_error=None if rules.monotone else error,
+            least_merit=jnp.full_like(error, jnp.inf),
+            idle=jnp.zeros_like(self.first_step),
+            promising=test.is_promising(error) & rules.trusts_start,
+            diverging=self._is_diverging(x),
+            stalled=~jnp.isfinite(point.norm) | (self.first_step >= self.last_step),
+        )
+        state = _State(
+            point,
+            self.operator if self.instance.system.matrix is None else None,
+            self.stepper.init(self.equations, point, self.operator),
+            None if rules.monotone else x,
+            stats.with_first_norm(point.norm, rules.wanted).after_start(rules.wanted),
+            progress,
+        )
+        return state, test.unchecked(x, point.value, point.norm, point.norm)
+
+    def step(self, state: _State) -> _State:
+        equations, instance, rules, old = self.equations, self.instance, self.rules, state.progress
+        operator, k = state.operator or self.operator, state.stats.steps - self.first_step
+        step = self.stepper.step(equations, state.point, operator, state.memory, k)
         point, x = step.point, equations.position(step.point.z)
-        tally = run.tally.after_step(point.norm, step.evaluations, not affine and step.moved)
-        error, old = error_at(point), run.marks
-        tally.show(instance, rules.name, norm=point.norm, error=error)
+        jacobians = state.operator is not None and step.moved
+        stats = state.stats.after_step(point.norm, step.evaluations, jacobians)
+        error, limit = self._error(point), rules.stall_limit
+        stats.show(instance, rules.label, norm=point.norm, error=error)
 
         settled = equations.reformulation.is_settled(point.residual, instance.tolerance)
-        progress = point.norm if step.progress is None else step.progress
-        gained = progress < patience.gain * old.record
+        merit = point.norm if step.merit is None else step.merit
+        gained = merit < limit.gain * old.least_merit
         idle = jnp.where(gained | step.gained, 0, old.idle + 1)
-        spent = (idle >= patience.steps) | (tally.steps >= last_step)
-        marks = _Marks(
-            least_error=None if rules.monotone else jnp.minimum(error, old.least_error),
-            record=jnp.where(gained, progress, old.record),
+        spent = (idle >= limit.steps) | (stats.steps >= self.last_step)
+        progress = _Progress(
+            least_error=None if old.least_error is None else jnp.minimum(error, old.least_error),
+            least_merit=jnp.where(gained, merit, old.least_merit),
             idle=idle,
-            promising=judge.is_promising(error) & step.settled & settled,
-            huge=is_huge(x),
-            ended=step.stalled | spent | (point.norm <= patience.enough),
+            promising=instance.test.is_promising(error) & step.settled & settled,
+            diverging=self._is_diverging(x),
+            stalled=step.stalled | spent | (point.norm <= limit.target),
         )
-        new_operator = run.operator and branch(
-            step.moved, lambda: instance.linearize(x), lambda: old_operator
+        there = state.operator and branch(
+            step.moved, lambda: instance.linearize(x), lambda: operator
         )
         best = None
-        if not rules.monotone:
-            best = select(written_once(error <= old.least_error), x, run.best)
-        return _Run(point, new_operator, step.memory, best, tally, marks)
+        if old.least_error is not None:
+            best = select(materialised(error <= old.least_error), x, state.best)
+        return _State(point, there, step.memory, best, stats, progress)
 
-    def to_next_verdict(state: _Round) -> _Round:
-        run = repeat(is_stepping, advance, state.run, last_step)
-        marks, tally, x = run.marks, run.tally, equations.position(run.point.z)
-        value, there, last = run.point.value, run.operator, marks.ended & ~marks.promising
-        if rules.prove is not None:
-            tally = tally.examined(marks.huge, functools.partial(rules.prove, x))
-        if run.best is not None:
-            x = jnp.where(last, run.best, x)
+    def to_next_check(self, old: _Round) -> _Round:
+        instance, rules = self.instance, self.rules
+        state = repeat(_State.is_stepping, self.step, old.state, self.last_step)
+        progress, stats, x = state.progress, state.stats, self.equations.position(state.point.z)
+        value, there = state.point.value, state.operator
+        last = progress.stalled & ~progress.promising
+        if rules.certify is not None:
+            stats = stats.with_certificate(progress.diverging, functools.partial(rules.certify, x))
+        if state.best is not None:
+            x = jnp.where(last, state.best, x)
 
             def at_best(_: Any) -> tuple[Array, Operator | None]:
-                return instance.system.fn(x), run.operator and instance.linearize(x)
+                return instance.system.fn(x), state.operator and instance.linearize(x)
 
-            value, there = usually_spared(last, at_best, (value, there))
+            value, there = rarely(last, at_best, (value, there), cheap=True)
 
-        has_steps = tally.steps < instance.max_steps
-        effort, counts = rules.effort, marks.promising
+        # The test also runs for an instance that only waits for its chunk, and must not pass it.
+        effort, asked = rules.effort, progress.promising
         if effort is not Effort.UNDER_WAY:
             effort = jnp.where(last & rules.wanted, effort, Effort.UNDER_WAY)
-            counts |= effort != Effort.UNDER_WAY
-        verdict = judge.judged(x, value, there or operator, units, effort, has_steps)
-        verdict = verdict._replace(solved=verdict.solved & counts)
-        # An instance that has its verdict stays as it is while the rest of its chunk goes on.
-        marks = marks._replace(
-            promising=marks.promising & verdict.solved,
-            huge=jnp.zeros_like(marks.huge),
-            ended=marks.ended | tally.refuted,
+            asked |= effort != Effort.UNDER_WAY
+        scaling = self.equations.scaling or instance.scaling
+        has_steps = stats.steps < instance.max_steps
+        result = instance.test.check(x, value, there or self.operator, scaling, effort, has_steps)
+        result = result._replace(solved=result.solved & asked)
+        # A solved instance stays promising, and so takes no step while its chunk goes on.
+        progress = progress._replace(
+            promising=progress.promising & result.solved,
+            diverging=jnp.zeros_like(progress.diverging),
+            stalled=progress.stalled | stats.unsolvable,
         )
-        run = run._replace(tally=tally, marks=marks)
-        return _Round(run, verdict, in_any_instance(~(verdict.solved | last)))
+        state = state._replace(stats=stats, progress=progress)
+        return _Round(state, result, in_any_instance(~(result.solved | last)))
 
-    x, error = equations.position(point.z), error_at(point)
-    marks = _Marks(
-        least_error=None if rules.monotone else error,
-        record=jnp.full_like(error, jnp.inf),
-        idle=jnp.zeros_like(first_step),
-        promising=judge.is_promising(error) & rules.trusts_start,
-        huge=is_huge(x),
-        ended=~jnp.isfinite(point.norm) | (first_step >= last_step),
-    )
-    start = _Run(
-        point,
-        None if affine else operator,
-        stepper.init(equations, point, operator),
-        None if rules.monotone else x,
-        tally.begun_at(point.norm, rules.wanted).after_start(rules.wanted),
-        marks,
-    )
-    unjudged = judge.unjudged(x, point.value, point.norm, point.norm)
-    start, unjudged = per_instance((start, unjudged))
-    if rules.needs_steps and on_accelerator():  # A step outside the loop spares one wait.
-        start = select(is_stepping(start), advance(start), start)
-    first = _Round(start, unjudged, jnp.array(True))
-    # A verdict follows the start, each step, and the end.
-    verdicts = jnp.maximum(last_step - first_step, 0) + 2
-    end = loop(lambda state: state.going, to_next_verdict, first, verdicts)
-    return end.verdict, end.run.point, end.run.tally
+    def _error(self, point: Point) -> Array:
+        """A step already has the scaled ‖F‖, which will do unless `tol` is for the user's rows."""
+        equations, test = self.equations, self.instance.test
+        if equations.scaling and (test.tol is None or isinstance(test.system, Fit)):
+            return magnitudes(point.norm)
+        scaling = equations.scaling or self.instance.scaling
+        return test.error(equations.position(point.z), point.value, scaling)
+
+    def _is_diverging(self, x: Array) -> Array:
+        far_out, rules = is_far_out(x, self.instance.scaling.unknowns), self.rules
+        return far_out & (rules.certify is not None and rules.may_certify & rules.wanted)

@@ -10,9 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxlm.linalg.coordinates import Coordinates, Pattern
-
-# Blocks up to this size multiply a dense matrix row by row. Larger ones are written out.
-_SMALL_BLOCK = 8
+from jaxlm.support.crossovers import crossovers
 
 
 class _Slots(NamedTuple):
@@ -55,7 +53,7 @@ class BlockDiagonal(NamedTuple):
 
     def dense(self) -> Array:
         columns, size = _slots(self.sizes).columns, len(self.values)
-        if max(self.sizes) > _SMALL_BLOCK:
+        if max(self.sizes) > crossovers.small_block:
             return self.coordinates().todense()
         marks = (column[:, None] == np.arange(size) for column in columns.T)
         return sum(
@@ -70,7 +68,7 @@ class BlockDiagonal(NamedTuple):
 
     def times_dense(self, matrix: Array) -> Array:
         width, columns = max(self.sizes), _slots(self.sizes).columns
-        if width > _SMALL_BLOCK:
+        if width > crossovers.small_block:
             return self.dense() @ matrix
         if min(self.sizes) < width:
             return sum(self.values[:, k, None] * matrix[columns[:, k]] for k in range(width))  # type: ignore[return-value]

@@ -43,12 +43,12 @@ class Operator(Node):
         """shift + left G′ diag(right), as one operator of the same kind."""
         raise NotImplementedError
 
-    def factor(self, jacobian: "Jacobian", damping: Array, quick: bool) -> Solve:
-        """F ↦ (JᵀJ + diag(damping))⁻¹JᵀF. If `quick`, the condition number may be squared."""
+    def factor(self, jacobian: "Jacobian", damping: Array, low_precision: bool) -> Solve:
+        """F ↦ (JᵀJ + diag(damping))⁻¹JᵀF. In `low_precision`, cond(J) may be squared."""
         raise NotImplementedError
 
-    def factor_square(self, jacobian: "Jacobian", quick: bool) -> Solve:
-        """F ↦ J⁻¹F. If `quick`, a few correct digits will do: the caller repeats the step."""
+    def factor_square(self, jacobian: "Jacobian", low_precision: bool) -> Solve:
+        """F ↦ J⁻¹F. In `low_precision` a few digits will do, as the caller repeats the step."""
         raise NotImplementedError
 
 
@@ -101,11 +101,11 @@ class Jacobian(NamedTuple):
             squares += self.shift * (self.shift + 2 * diagonal)
         return safe_sqrt(squares)
 
-    def factor(self, damping: Array, quick: bool = True) -> Solve:
-        return self.operator.factor(self, damping, quick)
+    def factor(self, damping: Array, low_precision: bool = True) -> Solve:
+        return self.operator.factor(self, damping, low_precision)
 
-    def factor_square(self, quick: bool) -> Solve:
-        return self.operator.factor_square(self, quick)
+    def factor_square(self, low_precision: bool) -> Solve:
+        return self.operator.factor_square(self, low_precision)
 
 
 class Explicit(Operator):
@@ -117,11 +117,11 @@ class Explicit(Operator):
     def between(self, shift: BlockDiagonal, left: BlockDiagonal, right: Array) -> Operator:
         return Matrix.of(shift.dense() + left.times_dense(self.dense()) * right)
 
-    def factor(self, jacobian: Jacobian, damping: Array, quick: bool) -> Solve:
-        return kernels.damped(jacobian.around(self.dense()), damping, quick)
+    def factor(self, jacobian: Jacobian, damping: Array, low_precision: bool) -> Solve:
+        return kernels.damped(jacobian.around(self.dense()), damping, low_precision)
 
-    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
-        return kernels.general(jacobian.around(self.dense()), quick)
+    def factor_square(self, jacobian: Jacobian, low_precision: bool) -> Solve:
+        return kernels.general(jacobian.around(self.dense()), low_precision)
 
 
 class Matrix(Explicit):

@@ -13,10 +13,8 @@ from jax import Array
 from jaxlm.linalg.coordinates import AnyMatrix, Coordinates, as_dense
 from jaxlm.linalg.kernels.native.calls import call_kernel
 from jaxlm.linalg.kernels.native.library import kernels_in_use
+from jaxlm.support.crossovers import crossovers
 
-# A product with more entries is left to XLA, which shares it among the cores. For sums of sizes it
-# would first write out a matrix of those.
-_MOST_COMPILED_ENTRIES = 2**17
 # In place of a power of the magnitudes, this asks for the plain product.
 _SIGNED = -1
 
@@ -88,7 +86,7 @@ def block_sums(
     layout = (*shape[::order], *itertools.chain.from_iterable(part[1:] for part in parts))
     flags: dict[str, Any] = {"layout": layout, "power": power, "axis": axis}
     flags["moderate"] = moderate and dtype == jnp.float64
-    most = _MOST_COMPILED_ENTRIES if power == _SIGNED else math.inf
+    most = crossovers.kernel_matvec_entries if power == _SIGNED else math.inf
     suitable = (not isinstance(a, Coordinates) and a.size <= most for a in arrays)
     if kernels_in_use() and all(suitable) and all(array.dtype == dtype for array in arrays):
         sums = jax.ShapeDtypeStruct(layout[:1], dtype)

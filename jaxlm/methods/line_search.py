@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Operator
-from jaxlm.methods.base import PublishedMethod
+from jaxlm.methods.base import Method
 from jaxlm.methods.steps import backtrack, power_damping
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
@@ -13,7 +13,7 @@ from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.parameters import Number, parameter
 
 
-class LineSearchLM(PublishedMethod):
+class LineSearchLM(Method):
     """One LM step d with λ = θ‖F‖², taken whole if it cuts ‖F‖ by the factor σ.
 
     Otherwise t shrinks until ½‖F(z + td)‖² ≤ C − γ‖td‖², where C is a weighted average of all

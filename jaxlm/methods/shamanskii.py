@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Operator
-from jaxlm.methods.base import PublishedMethod
+from jaxlm.methods.base import Method
 from jaxlm.methods.steps import backtrack, power_damping, repeated_steps
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.modulus import Modulus
@@ -16,7 +16,7 @@ from jaxlm.support.parameters import Number, count, parameter
 from jaxlm.support.pytree import select
 
 
-class ShamanskiiLM(PublishedMethod):
+class ShamanskiiLM(Method):
     """r LM steps on one factorisation, with damping μ‖F‖^δ.
 
     Their sum s is taken if it cuts ‖F‖ by the factor ρ. Otherwise s is kept if FᵀJs ≤ −λ, and

@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Jacobian, Operator
-from jaxlm.methods.base import PublishedMethod
+from jaxlm.methods.base import Method
 from jaxlm.methods.steps import backtrack, power_damping, repeated_steps
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.support.numerics import largest, norm
+from jaxlm.support.numerics import norm, norm_inf
 from jaxlm.support.parameters import Number, count, parameter
 from jaxlm.support.pytree import select
 
@@ -22,7 +22,7 @@ class _Smoothing(NamedTuple):
     beta: Array
 
 
-class SmoothingLM(PublishedMethod):
+class SmoothingLM(Method):
     """LM steps on the smoothed equations H_ε, with ε driven to zero as ‖H‖ falls.
 
     The damping is λ = ‖H‖^δ, with δ = 1/‖H‖ if ½‖H‖² ≥ 1 and 1 + 1/k otherwise. Along the sum d
@@ -124,5 +124,5 @@ def _consistent_epsilon(
     gaps = (equations.position(point.z) - point.value)[:n]
     gap_slopes = Jacobian(operator, ones, -ones, ones).row_norms()[:n]
     rho = jnp.min(jnp.where(gaps == 0, jnp.inf, gaps**2))
-    excess = n * (largest(gaps * gap_slopes) / 2) ** 2 - distance**2 * rho
+    excess = n * (norm_inf(gaps * gap_slopes) / 2) ** 2 - distance**2 * rho
     return jnp.where(excess > 0, rho * distance / jnp.sqrt(excess), 1)

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Operator
-from jaxlm.methods.base import PublishedMethod
+from jaxlm.methods.base import Method
 from jaxlm.methods.steps import power_damping
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
@@ -22,7 +22,7 @@ _ORDERED = [
 ]
 
 
-class TrustRegionLM(PublishedMethod):
+class TrustRegionLM(Method):
     """One LM step with λ = μ((1 − θ)‖F‖^δ + θ‖JᵀF‖^δ), accepted by a nonmonotone ratio test.
 
     The ratio r is (W − ‖F(z + d)‖²) over the predicted reduction, where W is a running average

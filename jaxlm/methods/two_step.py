@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Operator
-from jaxlm.methods.base import PublishedMethod
+from jaxlm.methods.base import Method
 from jaxlm.methods.steps import backtrack, power_damping, repeated_steps
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
@@ -14,7 +14,7 @@ from jaxlm.support.parameters import Number, parameter
 from jaxlm.support.pytree import select
 
 
-class TwoStepLM(PublishedMethod):
+class TwoStepLM(Method):
     """Two LM steps on one factorisation, with λ = μ‖F‖^δ.
 
     Both are taken if they cut ‖F‖ by the factor θ. Otherwise an Armijo search runs along the

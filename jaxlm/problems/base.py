@@ -15,9 +15,9 @@ from jaxlm.support.numerics import concatenate
 from jaxlm.support.pytree import Node, cast
 from jaxlm.systems.dual import Dual
 from jaxlm.systems.polyhedron import Polyhedron
+from jaxlm.systems.scaling import Scaling
 from jaxlm.systems.system import Box, System
-from jaxlm.systems.units import Units
-from jaxlm.verdict.proofs import Proof
+from jaxlm.termination.certificates import Farkas
 
 # Modelling tools write a missing bound as one of these. Any other number is a real bound.
 _STAND_INS = 1e20, 1e30
@@ -37,7 +37,7 @@ class Prepared(NamedTuple):
     problem: "Problem"
     start: Variables
     ranks: list[int]
-    dtype: Any
+    dtype: np.dtype
 
 
 class Problem(Node):
@@ -60,10 +60,10 @@ class Problem(Node):
     def system(self) -> System:
         raise NotImplementedError
 
-    def units(self) -> Units | None:
-        """Units in which the problem is well scaled: the user's own, if it is in those.
+    def scaling(self) -> Scaling | None:
+        """The scaling that equilibrates the problem. Well-scaled unknowns are left as they are.
 
-        A function has none, as its units are measured at a point.
+        A function has none, as it is scaled at a point.
         """
         return None
 
@@ -142,16 +142,16 @@ class Problem(Node):
         """The linear constraints that any solution meets, if the problem can be infeasible."""
         return None
 
-    def infeasibility(self, unknowns: Array, units: Units) -> Proof | None:
-        """What these huge unknowns prove of the region. None if they can never prove it empty."""
+    def infeasibility(self, unknowns: Array, scaling: Scaling) -> Farkas | None:
+        """The Farkas certificate in these huge unknowns. None if they can never hold one."""
         return None
 
-    def descent_ray(self, unknowns: Array, units: Units) -> Array:
+    def descent_ray(self, unknowns: Array, scaling: Scaling) -> Array:
         """For a program, the ray in these unknowns along which its objective falls, or zeros."""
         raise NotImplementedError
 
-    def certificate(self, proof: Proof) -> Certificate:
-        return Certificate(proof.x, None, proof.y)
+    def certificate(self, farkas: Farkas) -> Certificate:
+        return Certificate(farkas.x, None, farkas.y)
 
     def solution(self, *fields: Any) -> Solution:
         return Solution(*fields)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg import coordinates
-from jaxlm.linalg.coordinates import Coordinates
+from jaxlm.linalg.coordinates import AnyMatrix, Coordinates
 from jaxlm.linalg.structured.saddle import SaddleBlocks
 from jaxlm.problems.base import Problem, Variables, concatenated
 from jaxlm.problems.matrices import Data, MatrixProblem
@@ -19,9 +19,9 @@ from jaxlm.support.pytree import assign, exportable, replace
 from jaxlm.systems.dual import Dual
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.quadratic import Quadratic
+from jaxlm.systems.scaling import Scaling
 from jaxlm.systems.system import Box, QuadraticProgram
-from jaxlm.systems.units import Units
-from jaxlm.verdict import proofs
+from jaxlm.termination import certificates
 
 
 @exportable
@@ -43,9 +43,9 @@ class CenteringQP(MatrixProblem):
         [0.25 0.75]
     """
 
-    M: Any
+    M: AnyMatrix
     f: Array
-    A: Any
+    A: AnyMatrix
     b: Array
     w: Array
 
@@ -94,10 +94,10 @@ class CenteringQP(MatrixProblem):
             *matrix.shape,
             matrix,
             quadratic=Quadratic(self.M, self.f, self.A, 0),
-            weighed=self._weighed,
+            with_objective_scale=self._with_objective_scale,
         )
 
-    def _weighed(self, factor: Array) -> QuadraticProgram:
+    def _with_objective_scale(self, factor: Array) -> QuadraticProgram:
         return replace(self, M=self.M * factor, f=self.f * factor, w=self.w * factor).system()
 
     def has_dual(self) -> bool:
@@ -109,8 +109,8 @@ class CenteringQP(MatrixProblem):
     def _program(self) -> Program:
         return Program(self.M, self.f, self.A, self.b, self.b, self.w)
 
-    def units(self) -> Units:
-        return self._program().units()
+    def scaling(self) -> Scaling:
+        return self._program().scaling()
 
     def pack(self, variables: Variables, ones: Array) -> Array:
         x, y = ones[: self.f.size], jnp.zeros_like(self.b)
@@ -132,15 +132,15 @@ class CenteringQP(MatrixProblem):
     def region(self) -> Polyhedron:
         return Polyhedron.in_orthant(self.A, self.b, self.b)
 
-    def infeasibility(self, unknowns: Array, units: Units) -> proofs.Proof:
-        n, sizes = self.f.size, units.unknowns
+    def infeasibility(self, unknowns: Array, scaling: Scaling) -> certificates.Farkas:
+        n, sizes = self.f.size, scaling.unknowns
         x_sizes = jnp.maximum(sizes, jnp.abs(unknowns))[:n]
-        return proofs.infeasibility(self.region(), -unknowns[n:], sizes[n:], x_sizes)
+        return certificates.infeasibility(self.region(), -unknowns[n:], sizes[n:], x_sizes)
 
-    def descent_ray(self, unknowns: Array, units: Units) -> Array:
-        n, sizes = self.f.size, units.unknowns
+    def descent_ray(self, unknowns: Array, scaling: Scaling) -> Array:
+        n, sizes = self.f.size, scaling.unknowns
         x, slopes = unknowns[:n], lambda d: self.f * d
-        return proofs.descent_ray(self.region(), self.M, slopes, x, sizes[:n], sizes[n:])
+        return certificates.descent_ray(self.region(), self.M, slopes, x, sizes[:n], sizes[n:])
 
 
 def _stack(top: Array, bottom: Array, rank: int) -> Array:

@@ -69,7 +69,7 @@ _confined.defjvp(lambda primals, tangents: (_confined(*primals), tangents[0]))
 class Equations(WithinBounds):
     """Find x with fn(x, *args) = 0 and lower ≤ x ≤ upper.
 
-    If no root lies within the bounds, the solve fails. Unlike in an `MCP`, a bound excuses no row.
+    If no root lies within the bounds, the solve fails. Unlike in an `MCP`, a bound relaxes no row.
 
     Args:
         fn: A function written with `jax.numpy`. x and the result may be any pytrees, and need

@@ -16,8 +16,8 @@ from jaxlm.solution import MarketSolution, RowNames, Solution
 from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import positive_or, power_of_two
 from jaxlm.support.pytree import assign, exportable
+from jaxlm.systems.scaling import Scaling
 from jaxlm.systems.system import Box, ConvexProgram, System
-from jaxlm.systems.units import Units
 
 
 @exportable
@@ -78,7 +78,7 @@ class FisherMarket(MatrixProblem):
         return jnp.pad(-self.supply, (buyers, 0)), jnp.pad(self.budgets, (0, buyers * goods))
 
     def _equal_shares(self) -> Array:
-        """The unknowns if goods and money were split evenly: the start, and the units."""
+        """The unknowns if goods and money were split evenly: the start, and the scales."""
         buyers, goods = self.utilities.shape
         share, money = self.supply / buyers, positive_or(jnp.sum(self.budgets), 1.0)
         utility = self.utilities @ share
@@ -100,10 +100,10 @@ class FisherMarket(MatrixProblem):
         size = offset.size
         return ConvexProgram(lambda z: matrix.mv(z) + offset, Box(w), size, size, matrix)
 
-    def units(self) -> Units:
+    def scaling(self) -> Scaling:
         shares, matrix = power_of_two(self._equal_shares()), MarketBlocks.of(self.utilities)
         money = positive_or(jnp.mean(self.budgets), 1.0)
-        return Units(shares, money / shares).with_unit_rows(matrix)
+        return Scaling(shares, money / shares).with_unit_rows(matrix)
 
     def pack(self, variables: Variables, ones: Array) -> Array:
         n, default = self.sizes().x, self._equal_shares()

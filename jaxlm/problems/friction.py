@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlm.linalg.coordinates import AnyMatrix
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.problems import inputs
 from jaxlm.problems.base import Variables, concatenated
@@ -14,8 +15,8 @@ from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import positive_or, power_of_two
 from jaxlm.support.pytree import assign, exportable
 from jaxlm.systems.cones import Cones
+from jaxlm.systems.scaling import Scaling, typical
 from jaxlm.systems.system import Box, Roots, System
-from jaxlm.systems.units import Units, typical
 
 
 @exportable
@@ -40,7 +41,7 @@ class FrictionContact(MatrixProblem):
         [ 1.  -0.3 -0.4]
     """
 
-    W: Any
+    W: AnyMatrix
     q: Array
     mu: Array
 
@@ -72,7 +73,7 @@ class FrictionContact(MatrixProblem):
         n, box = self.q.size, Box(jnp.zeros_like(self.q), cones=self._cones())
         return Roots(lambda r: self.W @ r + self.q, box, n, n, Blocks({(0, 0): self.W}, (n,), (n,)))
 
-    def units(self) -> Units:
+    def scaling(self) -> Scaling:
         """Each contact's block of W gets a unit diagonal, and closing contacts set the level."""
         cones = self._cones()
         diagonal = cones.pooled(jnp.abs(self.W.diagonal()))
@@ -81,7 +82,7 @@ class FrictionContact(MatrixProblem):
         closing = jnp.where(cones.heads & (self.q < 0), speeds, 0)
         level, usual = typical(closing, speeds)
         reactions = power_of_two(positive_or(level, positive_or(usual, 1.0)) / jnp.sqrt(diagonal))
-        return Units(reactions, reactions * diagonal)
+        return Scaling(reactions, reactions * diagonal)
 
     def pack(self, variables: Variables, ones: Array) -> Array:
         return concatenated((variables.x, 0 * ones))

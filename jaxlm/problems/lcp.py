@@ -5,19 +5,20 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.coordinates import Pattern, as_dense
+from jaxlm.linalg.coordinates import AnyMatrix, Pattern, as_dense
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.problems.base import Variables, concatenated
 from jaxlm.problems.cones import along_axes, cone_box, cone_sizes
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.solution import RowNames
+from jaxlm.support.crossovers import crossovers
 from jaxlm.support.numerics import all_of, diagonal_of, epsilon, positive_or
 from jaxlm.support.pytree import assign, exportable, static
-from jaxlm.systems.dual import LARGEST_DUAL, Dual
+from jaxlm.systems.dual import Dual
 from jaxlm.systems.polyhedron import Polyhedron
+from jaxlm.systems.scaling import Scaling, levelled, own_or_balanced, typical
 from jaxlm.systems.system import Box, Roots, System
-from jaxlm.systems.units import Units, levelled, own_or_balanced, typical
-from jaxlm.verdict import proofs
+from jaxlm.termination import certificates
 
 
 @exportable
@@ -40,7 +41,7 @@ class LCP(MatrixProblem):
         [5. 3. 4.]
     """
 
-    M: Any
+    M: AnyMatrix
     q: Array
     w: Array
     cones: tuple[int, ...] | None = static(default=None)
@@ -63,7 +64,7 @@ class LCP(MatrixProblem):
         return Roots(lambda x: self.M @ x + self.q, box, n, n, self._matrix())
 
     def has_dual(self) -> bool:
-        return self.q.size <= LARGEST_DUAL and not self.has_cones
+        return self.q.size <= crossovers.active_set and not self.has_cones
 
     def dual(self) -> Dual:
         M, box = as_dense(self.M), Box(self.w)
@@ -74,13 +75,13 @@ class LCP(MatrixProblem):
     def _matrix(self) -> Blocks:
         return Blocks({(0, 0): self.M}, heights=self.q.shape, widths=self.q.shape)
 
-    def units(self) -> Units:
-        return own_or_balanced(self._matrix(), self._pushes, self._balanced_units, self.q.size)
+    def scaling(self) -> Scaling:
+        return own_or_balanced(self._matrix(), self._pushes, self._balanced_scaling, self.q.size)
 
     def _pushes(self, rows: Array) -> Array:
         return jnp.maximum(jnp.abs(self.q) / rows, jnp.sqrt(jnp.abs(self.w) / rows))
 
-    def _balanced_units(self, scales: Units) -> Units:
+    def _balanced_scaling(self, scales: Scaling) -> Scaling:
         q, w = self.q / scales.rows, jnp.abs(self.w) / scales.rows / scales.unknowns
         # Only a negative q, a weight or a cone's tail pushes x away from zero.
         push = jnp.maximum(-q, 0) + w / (jnp.abs(q) + jnp.sqrt(w) + jnp.finfo(q.dtype).tiny)
@@ -101,10 +102,10 @@ class LCP(MatrixProblem):
             return None
         return Polyhedron.in_orthant(self.M, -self.q, jnp.full_like(self.q, jnp.inf))
 
-    def infeasibility(self, unknowns: Array, units: Units) -> proofs.Proof | None:
+    def infeasibility(self, unknowns: Array, scaling: Scaling) -> certificates.Farkas | None:
         # For a monotone M, the ray of the iterates is itself the vector of multipliers.
-        region, sizes = self.region(), units.unknowns
-        return region and proofs.infeasibility(region, -unknowns, sizes, sizes)
+        region, sizes = self.region(), scaling.unknowns
+        return region and certificates.infeasibility(region, -unknowns, sizes, sizes)
 
     def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]:
         if pattern is None:

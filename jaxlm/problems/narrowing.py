@@ -1,20 +1,22 @@
 """Refusing data in `args` that JAX's 32-bit types would destroy, and not merely round."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxlm.support.pytree import is_float
 
-# Data are destroyed if rounding moves them by this fraction of their spread, as with Unix times.
-_MOST_ERROR = 1e-3
-# A spread below this fraction of the values is float64's own rounding error.
-_NOISE = 1e-12
-# A table's column is judged alone above this size. Nearer to 1 it may be a saturated curve.
-_OFFSET = 1e4
-# A batch is examined in parts of this size, so that a memory map is never copied whole.
-_PART_BYTES = 2**22
+
+class _Settings(NamedTuple):
+    error: float = 1e-3  # Rounding by this fraction of their spread destroys data, as Unix times.
+    noise: float = 1e-12  # A spread below this fraction of the values is float64's own rounding.
+    offset: float = 1e4  # A column is tested alone above this. Near 1 it may be a saturated curve.
+    part_bytes: int = 2**22  # A batch is read in parts, so that a memory map is never copied whole.
+
+
+settings = _Settings()
+
 
 _ADVICE = "Shift or rescale it in NumPy first, or call jax.config.update('jax_enable_x64', True)."
 
@@ -31,7 +33,7 @@ def narrowed(name: str, value: Any, mapped: bool) -> Any:
         if array.min() < np.iinfo(kept).min or array.max() > np.iinfo(kept).max:
             raise ValueError(f"{name} has integers that do not fit in {kept}. {_ADVICE}")
     elif is_float(array):
-        parts = min(1 + array.nbytes // _PART_BYTES, len(array)) if mapped else 1
+        parts = min(1 + array.nbytes // settings.part_bytes, len(array)) if mapped else 1
         instances = np.array_split(array if mapped else array[None], parts)
         lost, size = (
             np.concatenate(list(map(_destroyed, instances))),
@@ -54,10 +56,14 @@ def _destroyed(instances: np.ndarray) -> np.ndarray:
     axis = 1 + int(np.argmax(lines.shape[1:]))
     low, high = np.fmin.reduce(lines, axis), np.fmax.reduce(lines, axis)
     size, spread = np.maximum(-low, high), high - low
-    floor = _OFFSET if lines.shape[axis] * count < lines.size else limits.tiny
-    crowded = (spread > _NOISE * size) & (_MOST_ERROR * spread < limits.eps * size) & (size > floor)
+    floor = settings.offset if lines.shape[axis] * count < lines.size else limits.tiny
+    crowded = (
+        (spread > settings.noise * size)
+        & (settings.error * spread < limits.eps * size)
+        & (size > floor)
+    )
     if crowded.any():
         with np.errstate(over="ignore"):
             errors = np.fmax.reduce(np.abs(lines.astype(np.float32) - lines), axis)
-        crowded &= errors > _MOST_ERROR * spread
+        crowded &= errors > settings.error * spread
     return (crowded | (size > limits.max)).reshape(count, -1).any(axis=1)

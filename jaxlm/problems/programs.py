@@ -1,4 +1,4 @@
-"""What the quadratic programs share: their dual and their units."""
+"""What the quadratic programs share: their dual and their scaling."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from jaxlm.linalg.kernels import dense
 from jaxlm.linalg.products import Scales, scaled_sums, times
 from jaxlm.linalg.structured.saddle import SaddleBlocks
 from jaxlm.support.control import rarely
+from jaxlm.support.crossovers import crossovers
 from jaxlm.support.numerics import (
     any_of,
     concatenate,
@@ -21,25 +22,26 @@ from jaxlm.support.numerics import (
     power_of_two,
     sum_of,
 )
-from jaxlm.systems.dual import LARGEST_DUAL, Dual
+from jaxlm.systems.dual import Dual
+from jaxlm.systems.scaling import Scaling, equilibrated, is_well_scaled, typical
 from jaxlm.systems.system import Box
-from jaxlm.systems.units import Units, equilibrated, is_well_scaled, typical
 
-# The dual's matrix has a row for each constraint, so it is too large if they far outnumber x.
-_MOST_ROWS_EACH, _FEW_ROWS = 4, 64
-# ε to this power is the most that P's condition may be. An x from the dual has lost twice its
-# digits, and beyond this it is a worse start than none.
-_CONDITION_POWER = -0.4
-# A bound is far if it is this many times further from zero than is usual for the nearer ones.
-_FAR = 1e4
-# Bounds below this may be zeros with rounding errors, beside which every real one would be far.
-_NOISE = 1e-10
+
+class _Settings(NamedTuple):
+    rows_each: int = 4  # The dual has a row for each constraint, and pays up to so many for each x,
+    few_rows: int = 64  # plus these.
+    condition_power: float = -0.4  # Of ε: beyond this cond(P), the dual's x is a useless start.
+    far: float = 1e4  # A bound this many times further out than the nearer ones sets no scale.
+    noise: float = 1e-10  # A bound below this may be a zero, beside which all others would be far.
+
+
+settings = _Settings()
 
 
 class Program(NamedTuple):
     """min ½xᵀPx + qᵀx with lower ≤ Ax ≤ upper, barriers of weight w, and perhaps bounds on x.
 
-    Its units are for the unknowns (x, y) and for the rows (Px + q + Aᵀy, Ax).
+    Its scaling is for the unknowns (x, y) and for the rows (Px + q + Aᵀy, Ax).
     """
 
     P: AnyMatrix
@@ -50,7 +52,7 @@ class Program(NamedTuple):
     w: Array
     x_box: Box | None = None
 
-    def weighed(self, factor: Array) -> "Program":
+    def with_objective_scale(self, factor: Array) -> "Program":
         """With the objective and its barriers multiplied by a factor."""
         box = self.x_box and self.x_box._replace(weight=self.x_box.weight * factor)
         return self._replace(P=self.P * factor, q=self.q * factor, w=self.w * factor, x_box=box)
@@ -59,7 +61,8 @@ class Program(NamedTuple):
         """Whether factoring active rows is quicker than factoring a matrix in the unknowns."""
         m, n = self.A.shape
         rows = m + n * bounded
-        return 0 < rows <= _MOST_ROWS_EACH * n + _FEW_ROWS and max(rows, n) <= LARGEST_DUAL
+        few = 0 < rows <= settings.rows_each * n + settings.few_rows
+        return few and max(rows, n) <= crossovers.active_set
 
     def dual(
         self,
@@ -74,7 +77,11 @@ class Program(NamedTuple):
         inverse = dense.inverse(P)
         growth = diagonal_of(P) * diagonal_of(inverse)
         flaws = [
-            ~((diagonal_of(P) > 0) & (growth > 0) & (growth < epsilon(P) ** _CONDITION_POWER)),
+            ~(
+                (diagonal_of(P) > 0)
+                & (growth > 0)
+                & (growth < epsilon(P) ** settings.condition_power)
+            ),
             self.w != 0,
         ]
         moves, lower, upper = dense.product(A, inverse), self.lower, self.upper
@@ -95,16 +102,16 @@ class Program(NamedTuple):
         usable = ~any_of(concatenate(flaws))
         return Dual(H, -times(moves, self.q), lower, upper, usable, from_dual)
 
-    def units(self) -> Units:
-        own, n = self._units(1.0, 1.0, 1.0, jnp.ones((), self.q.dtype)), self.q.size
+    def scaling(self) -> Scaling:
+        own, n = self._scaling(1.0, 1.0, 1.0, jnp.ones((), self.q.dtype)), self.q.size
         sides = [self.lower / own.rows[n:], self.upper / own.rows[n:]]
         groups = [sides] + ([] if self.x_box is None else [[self.x_box.lower, self.x_box.upper]])
         bounds = (jnp.maximum(*(positive_or(jnp.abs(a), 0.0) for a in pair)) for pair in groups)
         matrix = SaddleBlocks.of(self.P, self.A)
         suitable = is_well_scaled(matrix, own.rows, own.unknowns, self.q / own.rows[:n], *bounds)
-        return rarely(~suitable, lambda _: self._balanced_units(), own)
+        return rarely(~suitable, lambda _: self._balanced_scaling(), own)
 
-    def _balanced_units(self) -> Units:
+    def _balanced_scaling(self) -> Scaling:
         n, matrix = self.q.size, SaddleBlocks.of(self.P, self.A)
         scales = equilibrated(matrix)
         # The matrix is symmetric but for a sign, so a row and its column can share one scale.
@@ -124,16 +131,16 @@ class Program(NamedTuple):
         pulled = positive_or((slope + jnp.sqrt(barrier) * jnp.sqrt(curvature)) / curvature, jnp.inf)
         # A bound far beyond all others stands for none, and sets no scale.
         nearest = jnp.minimum(1 / nearness, positive_or(pushed, jnp.inf))
-        furthest = jnp.where(nearest > _NOISE, _FAR * nearest, jnp.inf)
+        furthest = jnp.where(nearest > settings.noise, settings.far * nearest, jnp.inf)
         (stopped,) = typical(jnp.where(stops > furthest, 0, stops))
         free = positive_or(jnp.minimum(pulled, positive_or(stopped, jnp.inf)), 0.0)
         level = positive_or(jnp.maximum(pushed, free), positive_or(barrier / slope, 1.0))
         cost = positive_or(level * (level * curvature + slope) + barrier, 1.0)
         x = power_of_two(level * x)
-        return self._units(x, x / cost, positive_or(1 / (level * rows), 1.0), cost)
+        return self._scaling(x, x / cost, positive_or(1 / (level * rows), 1.0), cost)
 
-    def _units(self, x: Scales, top: Scales, bottom: Scales, cost: Array) -> Units:
-        """All units from those of x. Rough scales for both kinds of row keep squares in range."""
+    def _scaling(self, x: Scales, top: Scales, bottom: Scales, cost: Array) -> Scaling:
+        """All scales from those of x. `top` and `bottom` only keep the rows' squares in range."""
         curved = scaled_sums(self.P, top, x, 2, axis=1)
         constraints = positive_or(jnp.sqrt(scaled_sums(self.A, bottom, x, 2, axis=1)), 1.0) / bottom
         costs, barrier = sum_of(x * (jnp.sqrt(curved) / top + jnp.abs(self.q))), sum_of(self.w)
@@ -141,4 +148,4 @@ class Program(NamedTuple):
         y = power_of_two(cost / constraints)
         slopes = jnp.sqrt(curved + scaled_sums(self.A, y, top, 2, axis=0)) / top
         unknowns = concatenate([x * jnp.ones_like(self.q), y])
-        return Units(unknowns, concatenate([positive_or(slopes, cost / x), constraints]))
+        return Scaling(unknowns, concatenate([positive_or(slopes, cost / x), constraints]))

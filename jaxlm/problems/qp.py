@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlm.linalg.coordinates import AnyMatrix
 from jaxlm.linalg.products import times
 from jaxlm.linalg.structured.ranges import RangeBlocks
 from jaxlm.problems.base import Variables, bounded_box, concatenated
@@ -22,9 +23,9 @@ from jaxlm.support.pytree import assign, exportable, is_traced, replace
 from jaxlm.systems.dual import Dual
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.quadratic import Quadratic
+from jaxlm.systems.scaling import Scaling
 from jaxlm.systems.system import Box, QuadraticProgram, System
-from jaxlm.systems.units import Units
-from jaxlm.verdict import proofs
+from jaxlm.termination import certificates
 
 
 @exportable
@@ -61,16 +62,16 @@ class QP(MatrixProblem):
         [2.]
     """
 
-    P: Any
+    P: AnyMatrix
     q: Array
-    A: Any
+    A: AnyMatrix
     lower: Array
     upper: Array
     w: Array
-    x_lower: Any = None
-    x_upper: Any = None
-    _x_weight: Any = None
-    penalty: Any = None
+    x_lower: Array | None = None
+    x_upper: Array | None = None
+    _x_weight: Array | None = None
+    penalty: Array | None = None
 
     def __init__(
         self,
@@ -135,7 +136,7 @@ class QP(MatrixProblem):
         return super().unknown_count() + self.sizes().y
 
     def _x_box(self) -> Box | None:
-        if self.x_lower is None:
+        if self.x_lower is None or self.x_upper is None or self._x_weight is None:
             return None
         return bounded_box(self.x_lower, self.x_upper, self._x_weight)
 
@@ -168,12 +169,12 @@ class QP(MatrixProblem):
         box = jax.tree.map(lambda *parts: concatenate(parts), *(b for b in boxes if b is not None))
         hard = self._hard_rows()
 
-        def weighed(factor: Array) -> QuadraticProgram:
+        def with_objective_scale(factor: Array) -> QuadraticProgram:
             if self.penalty is None:
-                return self._system(program.weighed(factor))
+                return self._system(program.with_objective_scale(factor))
             prices = jnp.where(hard & (self.penalty > 0), jnp.inf, self.penalty * factor)
             priced = replace(self, penalty=prices)
-            return priced._system(priced._program().weighed(factor))
+            return priced._system(priced._program().with_objective_scale(factor))
 
         return QuadraticProgram(
             lambda z: matrix.affine(z, offset),
@@ -181,7 +182,7 @@ class QP(MatrixProblem):
             *matrix.shape,
             matrix,
             quadratic=Quadratic(program.P, program.q, self.A, m),
-            weighed=weighed,
+            with_objective_scale=with_objective_scale,
             hard=hard,
         )
 
@@ -209,16 +210,17 @@ class QP(MatrixProblem):
 
     def _program(self) -> Program:
         box = bounded_box(self.lower, self.upper, self.w)
-        lower, upper, P = box.lower, box.upper, (self.P + self.P.T) * 0.5
+        lower, upper = box.lower, box.upper
+        P = (self.P + self.P.T) * 0.5  # type: ignore[operator]
         if self.penalty is not None:  # A row that costs nothing has no bounds.
             free = self.penalty == 0
             lower, upper = jnp.where(free, -jnp.inf, lower), jnp.where(free, jnp.inf, upper)
         return Program(P, self.q, self.A, lower, upper, self.w, self._x_box())
 
-    def units(self) -> Units:
-        (unknowns, rows), n = self._program().units(), self.q.size
+    def scaling(self) -> Scaling:
+        (unknowns, rows), n = self._program().scaling(), self.q.size
         v, y = power_of_two(rows[n:]), unknowns[n:]
-        return Units(concatenate([v, unknowns]), concatenate([y, rows]))
+        return Scaling(concatenate([v, unknowns]), concatenate([y, rows]))
 
     def pack(self, variables: Variables, ones: Array) -> Array:
         n, _, m = self.sizes()
@@ -254,25 +256,25 @@ class QP(MatrixProblem):
         sides = jnp.where(hard, program.lower, -jnp.inf), jnp.where(hard, program.upper, jnp.inf)
         return Polyhedron(self.A, *sides, box.lower, box.upper)
 
-    def infeasibility(self, unknowns: Array, units: Units) -> proofs.Proof:
-        (x, y), (x_units, y_units) = map(self._x_and_y, (unknowns, units.unknowns))
-        sizes = jnp.maximum(x_units, jnp.abs(x))
-        return proofs.infeasibility(self.region(), y, y_units, sizes, rebalance=True)
+    def infeasibility(self, unknowns: Array, scaling: Scaling) -> certificates.Farkas:
+        (x, y), (x_scale, y_scale) = map(self._x_and_y, (unknowns, scaling.unknowns))
+        sizes = jnp.maximum(x_scale, jnp.abs(x))
+        return certificates.infeasibility(self.region(), y, y_scale, sizes, rebalance=True)
 
-    def descent_ray(self, unknowns: Array, units: Units) -> Array:
-        (x, _), sizes = map(self._x_and_y, (unknowns, units.unknowns))
+    def descent_ray(self, unknowns: Array, scaling: Scaling) -> Array:
+        (x, _), sizes = map(self._x_and_y, (unknowns, scaling.unknowns))
         program, y_box = self._program(), self._y_box()
 
         def slopes(d: Array) -> Array:
             if y_box is None:
                 return self.q * d
-            leaving = jnp.abs(proofs.bounded(self.A @ d, program.lower, program.upper))
+            leaving = jnp.abs(certificates.bounded(self.A @ d, program.lower, program.upper))
             return concatenate([self.q * d, positive_or(y_box.upper, 0.0) * leaving])
 
-        return proofs.descent_ray(self.region(), program.P, slopes, x, *sizes)
+        return certificates.descent_ray(self.region(), program.P, slopes, x, *sizes)
 
-    def certificate(self, proof: proofs.Proof) -> Certificate:
-        return Certificate(proof.x, None if self.x_lower is None else proof.s, proof.y)
+    def certificate(self, farkas: certificates.Farkas) -> Certificate:
+        return Certificate(farkas.x, None if self.x_lower is None else farkas.s, farkas.y)
 
 
 def _require_no_rows(**pairs: tuple[Any, float]) -> None:

@@ -36,7 +36,7 @@ class WCP(FunctionProblem):
         [2.] [4.]
     """
 
-    w: Any
+    w: Array
     m: int = static()
 
     def __init__(self, fn: Any, w: Any, m: int = 0, args: Any = ()) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlm.linalg.coordinates import AnyMatrix
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.linalg.structured.slack import SlackBlocks
 from jaxlm.problems.base import Variables, concatenated
@@ -14,8 +15,8 @@ from jaxlm.solution import RowNames
 from jaxlm.support.numerics import concatenate, pad_to, positive_or, split
 from jaxlm.support.pytree import assign, exportable, static
 from jaxlm.systems.polyhedron import Polyhedron
+from jaxlm.systems.scaling import Scaling, levelled, own_or_balanced, typical
 from jaxlm.systems.system import SlackRoots, System
-from jaxlm.systems.units import Units, levelled, own_or_balanced, typical
 
 
 @exportable
@@ -36,9 +37,9 @@ class WLCP(MatrixProblem):
         [3.] [2.]
     """
 
-    P: Any
-    Q: Any
-    R: Any
+    P: AnyMatrix
+    Q: AnyMatrix
+    R: AnyMatrix
     a: Array
     w: Array
     cones: tuple[int, ...] | None = static(default=None)
@@ -73,17 +74,17 @@ class WLCP(MatrixProblem):
     def _equations(self) -> Blocks:
         return SlackBlocks.of(self.P, self.Q, self.R).equations
 
-    def units(self) -> Units:
+    def scaling(self) -> Scaling:
         def pushes(rows: Array) -> Array:
             return jnp.maximum(jnp.abs(self.a) / rows, pad_to(jnp.sqrt(jnp.abs(self.w)), rows.size))
 
-        def balance(scales: Units) -> Units:
+        def balance(scales: Scaling) -> Scaling:
             x, s, _ = split(scales.unknowns, self.sizes())
             offsets, weights = typical(self.a / scales.rows, jnp.sqrt(jnp.abs(self.w) / x / s))
             return levelled(scales, positive_or(offsets + weights, 1.0))
 
         unknowns, rows = own_or_balanced(self._equations(), pushes, balance, sum(self.sizes()))
-        return Units(unknowns, concatenate([split(unknowns, self.sizes())[1], rows]))
+        return Scaling(unknowns, concatenate([split(unknowns, self.sizes())[1], rows]))
 
     def pack(self, variables: Variables, ones: Array) -> Array:
         if self.has_cones:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.reformulations.base import Reformulation
-from jaxlm.support.numerics import largest, safe_sqrt
+from jaxlm.support.numerics import norm_inf, safe_sqrt
 from jaxlm.systems.system import Box
 
 
@@ -27,7 +27,7 @@ class Modulus(Reformulation):
 
     def is_settled(self, residual: Array, tol: Array | float) -> Array:
         # x can be right while the s that u stands for is not. The paper runs until both are.
-        return largest(residual) <= tol
+        return norm_inf(residual) <= tol
 
     def position(self, u: Array, box: Box) -> Array:
         return _pair(u, box)[0]

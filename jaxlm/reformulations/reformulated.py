@@ -12,8 +12,8 @@ from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.support.numerics import concatenate, norm, pad_to
 from jaxlm.support.pytree import replace
+from jaxlm.systems.scaling import Scaling
 from jaxlm.systems.system import Box, System
-from jaxlm.systems.units import Units
 
 
 class Point(NamedTuple):
@@ -30,48 +30,48 @@ class Reformulated:
     """F(z) = (φ on each paired row, G on the others).
 
     Attributes:
-        units: If given, z and F are in these units. G always stays in the user's.
+        scaling: If given, z and F are scaled by it. G always stays in the user's units.
         tol: The user's tolerance, if any. Steps beyond it would be wasted.
         smoothing: An amount added to every weight w.
         proximal: If given as (α, anchor), α(z − anchor) is added to the scaled G.
-        box: The bounds and weights of the pairs, in the units of these equations.
+        box: The bounds and weights of the pairs, scaled like these equations.
         domain: The bounds that confine z.
     """
 
     system: System
     reformulation: Reformulation
-    units: Units | None = None
+    scaling: Scaling | None = None
     tol: Array | None = None
     smoothing: Array | float = 0.0
     proximal: tuple[Array, Array] | None = None
 
-    # What follows from the units is worked out once, as XLA would do it anew in every step.
+    # What follows from the scaling is worked out once, as XLA would do it anew in every step.
     box: Box = field(init=False)
     domain: Box | None = field(init=False)
     _row_scales: Array | None = field(init=False)
 
     def __post_init__(self) -> None:
-        box, domain, units, scales = self.system.box, self.system.domain, self.units, None
-        if units is not None:
-            units = units.pooled(box.cones)
-            per_unit, scales = 1 / units.unknowns, 1 / units.rows
+        box, domain, scaling, scales = self.system.box, self.system.domain, self.scaling, None
+        if scaling is not None:
+            scaling = scaling.pooled(box.cones)
+            per_unit, scales = 1 / scaling.unknowns, 1 / scaling.rows
             box, domain = (
                 box.scaled(per_unit, scales),
-                domain and domain.scaled(per_unit, units.unknowns),
+                domain and domain.scaled(per_unit, scaling.unknowns),
             )
-        self.__dict__.update(box=box, domain=domain, units=units, _row_scales=scales)
+        self.__dict__.update(box=box, domain=domain, scaling=scaling, _row_scales=scales)
 
     def smoothed(self, amount: Array) -> "Reformulated":
         return replace(self, smoothing=amount)
 
     def scaled(self, value: Array) -> Array:
-        """G in the units of these equations."""
+        """G, scaled like these equations."""
         return value if self._row_scales is None else value * self._row_scales
 
     def variable(self, x: Array, value: Array | None = None) -> Array:
         """The z to start from."""
         k = self.system.box.size
-        z = x if self.units is None else x / self.units.unknowns
+        z = x if self.scaling is None else x / self.scaling.unknowns
         if not self.reformulation.changes_variables:
             return z
         paired_value = None if value is None else self.scaled(value)[:k]
@@ -82,7 +82,7 @@ class Reformulated:
         k = self.system.box.size
         if self.reformulation.changes_variables:
             z = concatenate([self.reformulation.position(z[:k], self.box), z[k:]])
-        return z if self.units is None else z * self.units.unknowns
+        return z if self.scaling is None else z * self.scaling.unknowns
 
     def evaluate(self, z: Array) -> Point:
         return self.point(z, self.system.fn(self.position(z)))

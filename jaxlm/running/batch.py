@@ -15,15 +15,20 @@ from jaxlm.linalg.kernels.dense import largest_batched_order
 from jaxlm.support import meshes
 from jaxlm.support.compiling import jitted
 from jaxlm.support.memory import affordable
-from jaxlm.support.platforms import on_accelerator
+from jaxlm.support.platforms import platform
 from jaxlm.support.pytree import Node, static
 
-# The matrix entries and the instances that stay in a CPU's cache.
-_CPU_CHUNK_ENTRIES, _CPU_MAX_CHUNK = 50_000, 128
-# Each chunk scales and examines shared matrices anew, and multiplies by them all at once.
-_LEAST_SHARING_CHUNK = 32
-# A fit holds several arrays of its Jacobian's size, and its instances differ more in their steps.
-_FIT_WEIGHT = 10
+
+class _Settings(NamedTuple):
+    """The size of a chunk on a CPU."""
+
+    entries: int = 50_000  # The matrix entries that stay in the cache.
+    largest: int = 128  # More instances would only wait for the slowest.
+    least_if_shared: int = 32  # Each chunk scales shared matrices anew, and multiplies all at once.
+    fit_weight: int = 10  # A fit holds several arrays of J's size, and its step counts vary more.
+
+
+settings = _Settings()
 
 
 class Footprint(Node):
@@ -96,15 +101,15 @@ class Batch(NamedTuple):
 def quickest_chunk(footprint: Footprint, batch: Batch) -> int:
     """How many instances should run side by side, if there are as many and memory allows."""
     rows, columns = footprint.rows, footprint.columns
-    if footprint.takes_turns or (footprint.calls_lapack and not on_accelerator()):
+    if footprint.takes_turns or (footprint.calls_lapack and not platform().batches_lapack):
         return 1
-    if batch.chunk_size is not None or on_accelerator():
+    if batch.chunk_size is not None or not platform().chunks_in_cache:
         return batch.chunk_size or batch.size
     if columns > largest_batched_order():
         return 1
-    entries = rows * columns * (_FIT_WEIGHT if rows > 2 * columns else 1)
-    least = _LEAST_SHARING_CHUNK if batch.shares_work else 1
-    return int(np.clip(_CPU_CHUNK_ENTRIES // entries, least, _CPU_MAX_CHUNK))
+    entries = rows * columns * (settings.fit_weight if rows > 2 * columns else 1)
+    least = settings.least_if_shared if batch.shares_work else 1
+    return int(np.clip(settings.entries // entries, least, settings.largest))
 
 
 def in_chunk(fn: Callable[[Any], Any], batch: Batch, inputs: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxlm.linalg.solvers.base import LinearSolver
 from jaxlm.linalg.solvers.default import Fastest
 from jaxlm.methods.auto import Auto
-from jaxlm.methods.base import Method
+from jaxlm.methods.base import BaseMethod
 from jaxlm.problems.base import Problem
 from jaxlm.running.request import Request
 from jaxlm.status import FLOAT32_ADVICE
@@ -22,7 +22,7 @@ def make_request(
     problem: Problem,
     x0: Any,
     batch: bool,
-    method: Method | None,
+    method: BaseMethod | None,
     linear_solver: LinearSolver | None,
     tol: Number | None,
     max_steps: int | None,
@@ -34,7 +34,7 @@ def make_request(
     method = _AUTO if method is None else method
     linear_solver = _FASTEST if linear_solver is None else linear_solver
     _check_type("problem", problem, Problem, "jaxlm.LCP(M, q) or jaxlm.Equations(fn)")
-    _check_type("method", method, Method, "jaxlm.Auto() or jaxlm.TwoStepLM()")
+    _check_type("method", method, BaseMethod, "jaxlm.Auto() or jaxlm.TwoStepLM()")
     _check_type("linear_solver", linear_solver, LinearSolver, "jaxlm.Dense() or jaxlm.Sparse()")
     steps = (
         method.default_max_steps if max_steps is None else checked_count("max_steps", max_steps, 0)
@@ -51,11 +51,12 @@ def make_request(
     linear_solver, sparse = linear_solver.prepare(problem)
     if sparse is not problem:
         problem, start, ranks, _ = sparse.prepare(x0, batch)
-    settings = method, linear_solver, tol, smoothing, None, np.int32(min(steps, 2**31 - 1))
+    limit = np.int32(min(steps, 2**31 - 1))
+    options = method, linear_solver, tol, smoothing, None, limit
     length = steps + 1 if history else None
     hints = problem.may_be_unweighted(), bool(verbose), bool(history and jax.debug_nans.value)
-    request = Request(problem, start, *settings, length, dtype, *hints)
-    return request, ranks + [0] * len(jax.tree.leaves(settings))
+    request = Request(problem, start, *options, length, dtype, *hints)  # type: ignore[arg-type]
+    return request, ranks + [0] * len(jax.tree.leaves(options))
 
 
 def _check_type(name: str, value: Any, kind: type, example: str) -> None:

@@ -7,24 +7,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.iteration.instance import Instance
-from jaxlm.iteration.tally import Tally
+from jaxlm.iteration.statistics import Statistics
 from jaxlm.problems.base import Problem
 from jaxlm.running.request import Request
 from jaxlm.solution import Diagnosis, History, Solution
 from jaxlm.status import Status
-from jaxlm.support.control import usually_spared
-from jaxlm.support.numerics import concatenate, pad_to, sizes_of
+from jaxlm.support.control import rarely
+from jaxlm.support.numerics import concatenate, magnitudes, pad_to
 from jaxlm.support.pytree import replace
-from jaxlm.verdict.base import JudgedPoint
-from jaxlm.verdict.conditions import partner, violations
+from jaxlm.termination.base import Result
+from jaxlm.termination.conditions import partner, violations
 
 
-def _status(request: Request, valid: Array, best: JudgedPoint, tally: Tally) -> Array:
+def _status(request: Request, valid: Array, best: Result, stats: Statistics) -> Array:
     finite = best.error < jnp.inf
     solved = best.solved if best.saddle is None else best.solved & ~best.saddle
     rising_precedence = {
-        Status.STEP_LIMIT: tally.steps >= request.max_steps,
-        Status.STALLED: tally.refuted,
+        Status.STEP_LIMIT: stats.steps >= request.max_steps,
+        Status.STALLED: stats.unsolvable,
         Status.NON_FINITE: ~finite,
         Status.SOLVED: solved if request.tol is None else best.residual <= request.tol,
         Status.INVALID_DATA: ~valid | (~finite & request.problem.has_nan_data()),
@@ -35,8 +35,8 @@ def _status(request: Request, valid: Array, best: JudgedPoint, tally: Tally) -> 
     return status
 
 
-def _without_noise(request: Request, form: Problem, best: JudgedPoint) -> Array:
-    """G with its rounding errors removed from the pairs, which are then exact."""
+def _complementary_value(request: Request, form: Problem, best: Result) -> Array:
+    """G without the rounding errors that would keep x∘s from being exactly w."""
     box = request.system(form).box
     x, paired = best.x[: box.size], best.value[: box.size]
     if request.tol is None:
@@ -51,47 +51,47 @@ def reported(
     request: Request,
     instance: Instance,
     valid: Array,
-    best: JudgedPoint,
-    tally: Tally,
+    best: Result,
+    stats: Statistics,
     explain: bool,
 ) -> Solution:
-    """Unless a failure is to be explained, the code that looks for its cause is left out."""
+    """The result in the user's variables. Only `explain` compiles the test for divergence."""
     valid &= jnp.logical_not(request.linear_solver.misses_entries(instance.system, best.x))
-    status = _status(request, valid, best, tally)
+    status = _status(request, valid, best, stats)
     form, value = request.form, jnp.nan_to_num(best.value)
     box = instance.system.box
     if box.size and box.cones is None and (request.tol is None or instance.unweighted is not False):
-        value = jnp.where(status == Status.SOLVED, _without_noise(request, form, best), value)
+        value = jnp.where(status == Status.SOLVED, _complementary_value(request, form, best), value)
     variables = form.unpack(best.x, value)
     residual = jnp.where(status == Status.INVALID_DATA, jnp.inf, best.residual)
-    history = None if tally.history is None else History(tally.history)
-    verdict = status == Status.SOLVED, status, residual
-    solution = request.problem.solution(*variables, *verdict, tally.steps, tally.stats, history)
+    history = None if stats.history is None else History(stats.history)
+    ending = status == Status.SOLVED, status, residual
+    solution = request.problem.solution(*variables, *ending, stats.steps, stats.counts, history)
     problem, x = request.problem, best.x
     if form is not problem:
         x = problem.pack(variables, jnp.ones(problem.system().size, x.dtype))
     cost = problem.cost(x, best.value if form is problem else problem.system().fn(x))
-    proof = jax.tree.map(lambda ray: jnp.where(status == Status.STALLED, ray, 0), tally.proof)
+    farkas = jax.tree.map(lambda ray: jnp.where(status == Status.STALLED, ray, 0), stats.farkas)
     return replace(
         solution,
         cost=cost,
-        stage=tally.stage,
-        certificate=proof and problem.certificate(proof),
+        stage=stats.stage,
+        certificate=farkas and problem.certificate(farkas),
         _diagnosis=_diagnosis(request, instance, best, status, explain),
     )
 
 
 def _diagnosis(
-    request: Request, instance: Instance, best: JudgedPoint, status: Array, explain: bool
+    request: Request, instance: Instance, best: Result, status: Array, explain: bool
 ) -> Diagnosis:
     def examined(_: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         errors = violations(instance.system, best.x, best.value)
-        row = jnp.argmax(sizes_of(errors))
+        row = jnp.argmax(magnitudes(errors))
         running_away = jnp.array(False)
         if explain:
-            running_away = instance.judge.is_running_away(best.x, instance.linearize(best.x))
+            running_away = instance.test.is_diverging(best.x, instance.linearize(best.x))
         return running_away, row.astype(jnp.int32), errors[row]
 
     nothing = jnp.array(False), jnp.int32(0), jnp.zeros_like(best.residual)
-    found = usually_spared(status != Status.SOLVED, examined, nothing)
+    found = rarely(status != Status.SOLVED, examined, nothing, cheap=True)
     return Diagnosis(*found, json.dumps(request.form.row_names()), best.saddle)

@@ -9,13 +9,14 @@ from jax import Array
 
 from jaxlm.linalg.coordinates import Coordinates
 from jaxlm.linalg.solvers.base import LinearSolver
-from jaxlm.linalg.solvers.default import LARGEST_DENSIFIED, Fastest
+from jaxlm.linalg.solvers.default import Fastest
 from jaxlm.linalg.solvers.sparse import Sparse
-from jaxlm.methods.base import Method
+from jaxlm.methods.base import BaseMethod
 from jaxlm.problems.base import Problem, Variables
 from jaxlm.problems.matrices import MatrixProblem
 from jaxlm.running.batch import Batch, Footprint
 from jaxlm.support.compiling import jitted
+from jaxlm.support.crossovers import crossovers
 from jaxlm.support.pytree import Node, cast, replace, static
 from jaxlm.systems.system import System
 
@@ -27,28 +28,29 @@ class Request(Node):
     """What `solve` or `solve_batch` was asked to do, for one instance or a whole batch.
 
     Attributes:
-        added_weight: An amount by which the problem's weights are raised.
+        added_weight: An amount by which the problem's weights are raised, for a smoothed gradient.
+        history_length: None if no history is kept.
         avoids_nan: Whether JAX raises on any NaN, so that the history must be padded otherwise.
         may_be_unweighted: False if no instance has w = 0, which spares the code for that case.
     """
 
     problem: Problem
     start: Variables
-    method: Method
+    method: BaseMethod
     linear_solver: LinearSolver
-    tol: Any
-    gradient_smoothing: Any
-    added_weight: Any
-    max_steps: Any
+    tol: Array | None
+    gradient_smoothing: Array | None
+    added_weight: Array | None
+    max_steps: Array
     history_length: int | None = static()
-    dtype: Any = static()
+    dtype: np.dtype = static()
     may_be_unweighted: bool = static()
     verbose: bool = static(default=False)
     avoids_nan: bool = static(default=False)
 
     @property
     def form(self) -> Problem:
-        """The problem as the method iterates on it."""
+        """The problem as the method iterates on it. The papers state a program as a wLCP."""
         return self.problem.as_in_papers() if self.method.published else self.problem
 
     def in_own_precision(self) -> "Request":
@@ -70,6 +72,7 @@ class Request(Node):
         return jnp.full(self.history_length, jnp.inf if self.avoids_nan else jnp.nan, self.dtype)
 
     def system(self, problem: Problem) -> System:
+        """The system of `problem` or of `form`, with any added weight."""
         system = problem.system()
         if self.added_weight is None:
             return system
@@ -90,7 +93,7 @@ def _footprint(request: Request) -> Footprint:
     eliminated = 0 if system.matrix is None else system.matrix.eliminated
     lapack = request.problem.calls_lapack()
     takes_turns = request.verbose or request.linear_solver.factors_on_host(system)
-    # x, s and y, the unknowns and their two units, a certificate, and the history.
+    # x, s and y, the unknowns and the two scales, a certificate, and the history.
     result = (5 * system.size + (request.history_length or 0)) * system.dtype.itemsize
     return Footprint(
         system.rows - eliminated, system.size - eliminated, lapack, takes_turns, result
@@ -101,11 +104,12 @@ def waits_for_host(request: Request) -> bool:
     """Whether the problem is large and sparse, or prints. It is told without tracing anything."""
     patterns = [a.pattern for a in vars(request.problem).values() if isinstance(a, Coordinates)]
     patterns += filter(None, [getattr(request.linear_solver, "pattern", None)])
-    large = any(sum(pattern.shape) > 2 * LARGEST_DENSIFIED for pattern in patterns)
+    large = any(sum(pattern.shape) > 2 * crossovers.densified for pattern in patterns)
     return request.verbose or (large and isinstance(request.linear_solver, Fastest | Sparse))
 
 
 def shares_matrices(request: Request, batch: Batch) -> bool:
+    """Whether the instances differ only in their vectors."""
     problem, axes = request.problem, batch.axes(request).problem
     if not isinstance(problem, MatrixProblem):
         return False

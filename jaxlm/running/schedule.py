@@ -1,13 +1,19 @@
 """The schedule: every instance gets the first attempt, and those left pending get the fallbacks.
 
-So easy instances neither wait nor pay for hard ones. Under `jit` the compiled code gathers the
-pending instances. Outside it the host does, and the fallbacks are not compiled until one needs
-them. `vmap` of a single solve is turned into the same schedule.
+So easy instances neither wait nor pay for hard ones. A *chunk* is the instances of one `vmap`.
+
+| Where | Who loops over the chunks | The fallbacks |
+|---|---|---|
+| under `jit` | the compiled code, `_on_device` | are always compiled |
+| outside it, on an accelerator | the same, with the length rounded up | are compiled when needed |
+| outside it, on a CPU | threads of the host, `_from_host` | likewise |
+
+`vmap` of a single solve is turned into the same schedule.
 """
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,15 +30,21 @@ from jaxlm.support import meshes
 from jaxlm.support.compiling import at_top_level, jitted
 from jaxlm.support.control import loop
 from jaxlm.support.memory import affordable, chunk_bytes
-from jaxlm.support.platforms import committed_device, for_platform, on_accelerator
+from jaxlm.support.platforms import committed_device, for_platform, platform
 
-# An accelerator takes pending instances in groups of an eighth of a chunk, or of eight if that is
-# more. A group costs about as much as its slowest member. On a CPU they run alone.
-_GROUPS_IN_A_CHUNK, _LEAST_GROUP = 8, 8
-# A thread costs more than it saves on a first attempt of fewer instances than this.
-_LEAST_SHARE = 8
-# A slab is long enough to hide the cost of its call, and short enough to end soon after Ctrl-C.
-_FIRST_CHUNKS, _PENDING_IN_A_SLAB = 64, 8
+
+class _Settings(NamedTuple):
+    # Pending instances may run in groups of max(chunk / 8, 8). A group costs about as much as its
+    # slowest member.
+    groups_in_a_chunk: int = 8
+    least_group: int = 8
+    least_for_a_thread: int = 8  # On fewer first attempts, a thread costs more than it saves.
+    # A slab is long enough to hide the cost of its call, and short enough to end soon after Ctrl-C.
+    chunks_in_a_slab: int = 64
+    pending_in_a_slab: int = 8
+
+
+settings = _Settings()
 
 
 def run_one(request: Request) -> Outcome:
@@ -51,7 +63,7 @@ def run_many(request: Request, batch: Batch) -> Outcome:
     def run(request: Request) -> Outcome:
         if not (at_top_level() and meshes.is_on_one_device(request)):
             return _on_device(batch, request)
-        return _padded(batch, request) if on_accelerator() else _from_host(batch, request)
+        return (_from_host if platform().scheduled_by_host else _padded)(batch, request)
 
     return for_platform(run, request)
 
@@ -65,6 +77,7 @@ def _run_one(request: Request) -> Outcome:
 
 
 def _if_pending(outcome: Outcome, finish: Callable[[], Solution]) -> Outcome:
+    """The outcome, with its solution replaced by `finish()` if any instance is pending."""
     if at_top_level():
         return outcome._replace(solution=finish()) if np.asarray(outcome.pending).any() else outcome
     solution = lax.cond(jnp.any(outcome.pending), finish, lambda: outcome.solution)
@@ -72,9 +85,11 @@ def _if_pending(outcome: Outcome, finish: Callable[[], Solution]) -> Outcome:
 
 
 def _on_device(batch: Batch, request: Request) -> Outcome:
+    """The whole schedule in JAX's own loops."""
     width = min(quickest_chunk(footprint(batch, request), batch), batch.size)
     outcome = in_chunks(first_attempt, batch, width, request)
-    group = max(width // _GROUPS_IN_A_CHUNK, min(width, _LEAST_GROUP)) if on_accelerator() else 1
+    group = max(width // settings.groups_in_a_chunk, min(width, settings.least_group))
+    group = group if platform().groups_pending else 1
     return _if_pending(outcome, lambda: _in_groups(batch, group, request, outcome))
 
 
@@ -116,17 +131,18 @@ def _resized(size: int, tree: Any) -> Any:
 
 
 def _from_host(batch: Batch, request: Request) -> Outcome:
+    """The schedule in NumPy, with a thread for each core."""
     device, request = committed_device(request), batch.take(request, jax.device_get)
     cores = 1 if waits_for_host(request) else usable_cores(request, batch)
-    workers = int(np.clip(batch.size // _LEAST_SHARE, 1, cores))
+    workers = int(np.clip(batch.size // settings.least_for_a_thread, 1, cores))
     width = quickest_chunk(size := footprint(batch, request), batch)
     while width > -(-batch.size // workers):
-        width = max(width // LADDER, 1)
+        width = max(width // LADDER, 1)  # So that each thread gets a chunk.
     with jax.default_device(device) if device else contextlib.nullcontext():
-        cut = Cut(width, _FIRST_CHUNKS, workers, size.result_bytes)
+        cut = Cut(width, settings.chunks_in_a_slab, workers, size.result_bytes)
         outcome = in_slabs(first_attempt, batch, request, np.arange(batch.size), cut)
         if (picks := np.flatnonzero(outcome.pending)).size:
-            cut = Cut(1, _PENDING_IN_A_SLAB, cores, size.result_bytes)
+            cut = Cut(1, settings.pending_in_a_slab, cores, size.result_bytes)
             new = in_slabs(fallbacks, batch.beside(outcome), (request, outcome), picks, cut)
             for array, rows in zip(*map(jax.tree.leaves, (outcome.solution, new)), strict=True):
                 array[picks] = rows

@@ -1,6 +1,7 @@
 """A batch on a CPU outside `jit`: the host cuts it into slabs, and shares those among the cores.
 
-A slab's shape does not follow the batch's length, so a new length seldom compiles anything.
+A *slab* is the run of chunks that one call of compiled code works through.
+Its shape does not follow the batch's length, so a new length seldom compiles anything.
 """
 
 import collections
@@ -22,15 +23,19 @@ from jaxlm.support.threads import in_new_thread
 
 # The shapes of chunks and slabs differ by powers of this, so that all lengths share a few programs.
 LADDER = 4
-# A slab that may have to be padded is no larger. A longer one is a view of a longer batch.
-_SLAB_BYTES = 2**22
-# Instances with more data than this keep all cores busy through BLAS.
-_THREADED_INSTANCE_BYTES = 2**21
+
+
+class _Settings(NamedTuple):
+    padded_bytes: int = 2**22  # The largest slab that is padded. A longer one is a view.
+    threaded_bytes: int = 2**21  # An instance with more data keeps all cores busy through BLAS.
+
+
+settings = _Settings()
 
 
 def usable_cores(inputs: Any, batch: Batch) -> int:
     """XLA runs a loop of small kernels on one core, so the host gives each core its own slabs."""
-    if _bytes_of(batch.take(inputs, lambda leaf: leaf[0])) > _THREADED_INSTANCE_BYTES:
+    if _bytes_of(batch.take(inputs, lambda leaf: leaf[0])) > settings.threaded_bytes:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return cores or 1
@@ -59,7 +64,7 @@ def in_slabs(fn: Any, batch: Batch, inputs: Any, picks: np.ndarray, cut: Cut) ->
     """fn on the picked instances. The batched arrays and the results are NumPy's."""
     width, workers = cut.width, cut.workers
     each = _bytes_of(batch.mapped_leaves(inputs)) // batch.size + cut.result_bytes
-    capacity = width * min(max(_SLAB_BYTES // (width * each), 1), cut.chunks)
+    capacity = width * min(max(settings.padded_bytes // (width * each), 1), cut.chunks)
     while LADDER * capacity <= min(len(picks), width * cut.chunks):
         capacity *= LADDER
     chunks = -(-len(picks) // width)

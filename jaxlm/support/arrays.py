@@ -11,7 +11,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from jaxlm.support.compiling import own_settings
-from jaxlm.support.platforms import on_accelerator
+from jaxlm.support.platforms import platform
 from jaxlm.support.pytree import is_float
 
 _SUBCLASSES = (np.matrix, np.ma.MaskedArray)
@@ -48,7 +48,7 @@ def inspecting(*arrays: Any) -> Iterator[list[Any]]:
 
     On a CPU they are NumPy's views, which compile nothing. A GPU's are not copied to the host.
     """
-    if not (on_accelerator() and any(isinstance(array, jax.Array) for array in arrays)):
+    if not (platform().has_own_memory and any(isinstance(array, jax.Array) for array in arrays)):
         yield list(map(np.asarray, arrays))
         return
     with jax.core.eval_context(), own_settings():

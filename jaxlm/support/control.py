@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlm.support.numerics import any_of
-from jaxlm.support.platforms import on_accelerator
+from jaxlm.support.platforms import platform
 from jaxlm.support.pytree import select
 
 T = TypeVar("T")
@@ -27,32 +27,24 @@ def _over_instances(size: int, batched: list[bool], flags: Array) -> tuple[Array
     return in_any_instance(any_of(flags)), False
 
 
-def rarely(needed: Array | bool, improve: Callable[[T], T], value: T) -> T:
+def rarely(needed: Array | bool, improve: Callable[[T], T], value: T, cheap: bool = False) -> T:
     """improve(value) if it is needed, and otherwise the value.
 
     Under `vmap` a plain `cond` would always run `improve`. This does so only if some instance
-    needs it, and then does once what the instances share.
+    needs it. If it is `cheap`, a platform with costly branches runs it in any case.
     """
     if isinstance(needed, bool):
         return improve(value) if needed else value
+    if cheap and not platform().branches_are_cheap:
+        return select(needed, improve(value), value)
     return lax.cond(
         in_any_instance(needed), lambda: select(needed, improve(value), value), lambda: value
     )
 
 
-def usually_spared(needed: Array, improve: Callable[[T], T], value: T) -> T:
-    """Like `rarely`, for a few kernels. An accelerator launches those sooner than it branches."""
-    if on_accelerator():
-        return select(needed, improve(value), value)
-    return rarely(needed, improve, value)
-
-
-def written_once(value: T) -> T:
-    """The value. On an accelerator XLA would otherwise work it out anew in each of its readers.
-
-    If those then read what the same turn of a loop overwrites, that costs a copy as well.
-    """
-    return lax.optimization_barrier(value) if on_accelerator() else value
+def materialised(value: T) -> T:
+    """The value, stored. To recompute it in each reader, XLA would have to copy a loop's state."""
+    return lax.optimization_barrier(value) if platform().recomputes_values else value
 
 
 def branch(flag: Array | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -68,11 +60,11 @@ def loop(going: Callable[[T], Array], advance: Callable[[T], T], state: T, limit
     Under `vmap` it runs while any instance goes on, and `advance` must leave the others alone.
     """
 
-    def tested(held: tuple[T, Array]) -> Array:
-        return in_any_instance(going(held[0]) & (held[1] < limit))
+    def tested(carry: tuple[T, Array]) -> Array:
+        return in_any_instance(going(carry[0]) & (carry[1] < limit))
 
-    def turn(held: tuple[T, Array]) -> tuple[T, Array]:
-        return advance(held[0]), held[1] + 1
+    def turn(carry: tuple[T, Array]) -> tuple[T, Array]:
+        return advance(carry[0]), carry[1] + 1
 
     return lax.while_loop(tested, turn, (state, jnp.int32(0)))[0]  # noqa: TID251
 
@@ -83,11 +75,11 @@ def repeat(going: Callable[[T], Array], advance: Callable[[T], T], state: T, lim
     def tested(state: T) -> tuple[T, Array, Array]:
         return state, (flag := going(state)), in_any_instance(flag)
 
-    def turn(held: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
-        old, flag, _ = held
+    def turn(carry: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
+        old, flag, _ = carry
         return tested(select(_if_batched(flag), advance(old), old))
 
-    return loop(lambda held: held[2], turn, tested(per_instance(state)), limit)[0]
+    return loop(lambda carry: carry[2], turn, tested(per_instance(state)), limit)[0]
 
 
 @jax.custom_batching.custom_vmap
@@ -99,15 +91,6 @@ def _if_batched(flag: Array) -> Array:
 @_if_batched.def_vmap
 def _own_flags(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return flags, True
-
-
-def unrolled(going: Callable[[T], Array], advance: Callable[[T], T], state: T, limit: int) -> T:
-    """Like `repeat`, but an accelerator takes all the turns, and so waits for none."""
-    if not on_accelerator():
-        return repeat(going, advance, state, limit)
-    for _ in range(limit):
-        state = select(going(state), advance(state), state)
-    return state
 
 
 @jax.custom_batching.custom_vmap

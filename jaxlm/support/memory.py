@@ -1,23 +1,26 @@
 """How many instances, or passes through a function, fit in a device's memory side by side."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array, lax
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
-from jaxlm.support.platforms import on_accelerator
+from jaxlm.support.platforms import platform
 
-# A chunk gets this fraction of the device. The rest is for the data and the caller's model.
-_FRACTION = 1 / 4
-# A CPU states no limit. This gives each of its threads 1 GiB.
-_UNSTATED_BYTES = 2**32
+
+class _Settings(NamedTuple):
+    fraction: float = 1 / 4  # Of the device. The rest is for the data and the caller's model.
+    unstated_bytes: int = 2**32  # A CPU states no limit. This gives each of its threads 1 GiB.
+
+
+settings = _Settings()
 
 
 def chunk_bytes() -> int:
-    stated = jax.local_devices()[0].memory_stats() if on_accelerator() else None
-    return int(_FRACTION * (stated or {}).get("bytes_limit", _UNSTATED_BYTES))
+    stated = jax.local_devices()[0].memory_stats() if platform().has_own_memory else None
+    return int(settings.fraction * (stated or {}).get("bytes_limit", settings.unstated_bytes))
 
 
 def affordable(run: Callable[[int], Any], size: int) -> int:

@@ -9,10 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.support.platforms import on_accelerator
-
-# On a CPU, XLA splits a longer reduction into three kernels. Two made batches up to 8% quicker.
-_LONGEST_FUSED = 32
+from jaxlm.support.crossovers import crossovers
+from jaxlm.support.platforms import platform
 
 
 def epsilon(array: Any) -> float:
@@ -30,9 +28,10 @@ def underflow(array: Any) -> float:
 
 def _reduced(reduce: Callable[..., Array], values: Array, neutral: float) -> Array:
     """A reduction of all entries. It is folded into two short ones if XLA then fuses it whole."""
-    if not _LONGEST_FUSED < values.size <= _LONGEST_FUSED**2 or on_accelerator():
+    longest = platform().longest_fused_reduction
+    if not (longest and longest < values.size <= longest**2):
         return reduce(values)
-    rows = -(-values.size // _LONGEST_FUSED)
+    rows = -(-values.size // longest)
     table = pad_to(values.ravel(), rows * -(-values.size // rows), neutral).reshape(rows, -1)
     return reduce(lax.optimization_barrier(reduce(table, 0)))
 
@@ -49,22 +48,22 @@ def sum_of(values: Array) -> Array:
     return _reduced(jnp.sum, values, 0)
 
 
-def largest(values: Array) -> Array:
-    """max |values|: infinite if any is NaN, and 0 if there are none.
+def norm_inf(values: Array) -> Array:
+    """‖values‖∞: infinite if any is NaN, and 0 if there are none.
 
     XLA's `max` drops NaN on large CPU arrays, which would let a NaN instance pass as solved.
     """
-    return _reduced(jnp.max, sizes_of(values), 0) if values.size else jnp.zeros((), values.dtype)
+    return _reduced(jnp.max, magnitudes(values), 0) if values.size else jnp.zeros((), values.dtype)
 
 
-def sizes_of(values: Array) -> Array:
+def magnitudes(values: Array) -> Array:
     """|values|, with NaN as the largest of all."""
     return jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values))
 
 
 def inner(a: Array, b: Array) -> Array:
     """aᵀb in one kernel."""
-    return sum_of(a * b) if a.size <= _LONGEST_FUSED**2 else jnp.dot(a, b)
+    return sum_of(a * b) if a.size <= crossovers.fused_inner_product else jnp.dot(a, b)
 
 
 def norm(values: Array) -> Array:
@@ -72,14 +71,14 @@ def norm(values: Array) -> Array:
     return jnp.sqrt(inner(values, values))
 
 
-def total(values: Array) -> Array:
-    """Σ |values|."""
+def norm_1(values: Array) -> Array:
+    """‖values‖₁."""
     return inner(jnp.abs(values), jnp.ones_like(values))
 
 
 def safe_norm(values: Array) -> Array:
     """The 2-norm of a vector whose squares might underflow or overflow."""
-    scale = positive_or(total(values), 1.0)
+    scale = positive_or(norm_1(values), 1.0)
     return scale * norm(values / scale)
 
 
@@ -135,9 +134,8 @@ def concatenate(parts: Iterable[Array], axis: int = 0) -> Array:
     """
     parts = list(parts)
     parts = [part for part in parts if part.shape[axis]] or parts[:1]
-    if not on_accelerator():
+    if platform().fuses_concatenations:
         return jnp.concatenate(parts, axis)
-    # A GPU launches a kernel for a concatenation, and fuses padded arrays with what follows.
     ends = list(itertools.accumulate(part.shape[axis] for part in parts))
 
     def padded(part: Array, end: int) -> Array:

@@ -1,8 +1,9 @@
-"""Whether the code being traced is for a CPU or for an accelerator."""
+"""What differs between a CPU and an accelerator, and which of them the traced code is for."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +11,86 @@ from jax import lax
 
 from jaxlm.support.compiling import at_top_level
 
+
+class Platform(NamedTuple):
+    """The choices that depend on the device. An algorithm asks for a choice, never for the device.
+
+    A CPU pays for arithmetic and for cache misses. An accelerator pays for each kernel that it
+    launches, and waits for the host at each branch and each turn of a loop.
+    """
+
+    # Control flow
+    branches_are_cheap: bool  # If not, a few kernels run unasked sooner than a branch skips them.
+    newton_trials: int | None  # A fixed number on each factorisation needs no loop.
+    # What XLA fuses
+    recomputes_values: bool  # In each of their readers, unless a barrier makes it store them.
+    longest_fused_reduction: int | None  # A longer one takes three kernels. Two gained up to 8%.
+    fuses_concatenations: bool  # If not, padded arrays are added instead.
+    fuses_scales: bool  # With each product. If not, they are multiplied into a matrix once.
+    # Linear algebra
+    runs_kernels: bool  # Whether jaxlm's compiled kernels can be called.
+    batches_lapack: bool  # If not, a batch takes turns, and tiny matrices do without LAPACK.
+    inverts_tiny_steps: bool  # Each step is then one kernel instead of three.
+    largest_band: float  # A band beyond this order is slower than the host's sparse factors.
+    widest_band_block: int  # Blocks are widened up to this, since each costs a turn of a scan.
+    # Batches
+    chunks_in_cache: bool  # If not, a chunk is as large as memory allows.
+    groups_pending: bool  # Whether instances take their fallbacks side by side, or one by one.
+    scheduled_by_host: bool  # Outside `jit`, whether threads share the batch among the cores.
+    # Memory and arithmetic
+    has_own_memory: bool
+    keeps_subnormals: bool
+
+
+CPU = Platform(
+    branches_are_cheap=True,
+    newton_trials=None,
+    recomputes_values=False,
+    longest_fused_reduction=32,
+    fuses_concatenations=True,
+    fuses_scales=False,
+    runs_kernels=True,
+    batches_lapack=False,
+    inverts_tiny_steps=False,
+    largest_band=256,
+    widest_band_block=0,
+    chunks_in_cache=True,
+    groups_pending=False,
+    scheduled_by_host=True,
+    has_own_memory=False,
+    keeps_subnormals=False,
+)
+ACCELERATOR = Platform(
+    branches_are_cheap=False,
+    newton_trials=3,
+    recomputes_values=True,
+    longest_fused_reduction=None,
+    fuses_concatenations=False,
+    fuses_scales=True,
+    runs_kernels=False,
+    batches_lapack=True,
+    inverts_tiny_steps=True,
+    largest_band=math.inf,
+    widest_band_block=256,
+    chunks_in_cache=False,
+    groups_pending=True,
+    scheduled_by_host=False,
+    has_own_memory=True,
+    keeps_subnormals=True,
+)
+
 # Part of the key of JAX's caches, so code that was traced for one is not run on the other.
 _accelerated = jax.make_user_context(None)
 
 
-def on_accelerator() -> bool:
-    """What `for_platform` has found, or outside it what JAX's default device is."""
+def platform() -> Platform:
+    """What `for_platform` has found, or outside it that of JAX's default device."""
     known = _accelerated.value
-    return jax.default_backend() != "cpu" if known is None else known
+    return ACCELERATOR if (jax.default_backend() != "cpu" if known is None else known) else CPU
 
 
 def for_platform(run: Callable[[Any], Any], inputs: Any) -> Any:
-    """run(inputs), with `on_accelerator` telling where the inputs are."""
+    """run(inputs), with `platform` telling where the inputs are."""
 
     def told(accelerated: bool) -> Callable[[Any], Any]:
         def there(inputs: Any) -> Any:

@@ -1,4 +1,7 @@
-"""A thread to hand work to."""
+"""Threads to hand work to.
+
+A `ThreadPoolExecutor` refuses work once the main thread has ended, though a server's may go on.
+"""
 
 import queue
 import threading
@@ -8,10 +11,7 @@ from typing import Any
 
 
 class Worker:
-    """Runs calls in turn on one thread, which it starts when it is first needed.
-
-    A `ThreadPoolExecutor` refuses work once the main thread has ended, though others may go on.
-    """
+    """Runs calls in turn on one thread, which it starts when it is first needed."""
 
     def __init__(self) -> None:
         self._calls: queue.SimpleQueue[Any] = queue.SimpleQueue()

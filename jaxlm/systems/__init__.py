@@ -1,1 +1,1 @@
-"""The one form that every problem is brought to, and the units in which it is well scaled."""
+"""The one form that every problem is brought to, and its scaling."""

@@ -13,9 +13,6 @@ from jax import Array
 
 from jaxlm.linalg.kernels.active_set import active_set
 
-# The most multipliers that are worth it. Beyond that, the kernel's rows do not stay in the cache.
-LARGEST_DUAL = 1024
-
 
 class Dual(NamedTuple):
     """The form, and the way back from it.

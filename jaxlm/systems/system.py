@@ -12,10 +12,11 @@ A system is `Roots`, a `Fit` or a `ConvexProgram`. Each kind has its plan and it
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlm.linalg.structured.blocks import Blocks
@@ -74,10 +75,10 @@ class Box(NamedTuple):
             asked -= self.weight / jnp.maximum(self.upper - x, 0)
         return jnp.where(self.weight > 0, asked, 0)
 
-    def holds_back(self, x: Array, gradient: Array) -> Array:
-        """The unknowns that are on a bound which a step downhill would cross."""
-        pressed = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
-        return pressed | (self.lower == self.upper)
+    def active_bounds(self, x: Array, gradient: Array) -> Array:
+        """The active set: the unknowns on a bound which a step downhill would cross."""
+        active = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
+        return active | (self.lower == self.upper)
 
     def clip(self, x: Array, margin: Array | float = 0.0) -> Array:
         """Move the paired entries of x inside the bounds by `margin`, or a quarter of the box."""
@@ -97,7 +98,7 @@ class System:
         fn: G, from `size` unknowns to `rows` values.
         box: Bounds and weights of the leading unknowns.
         matrix: G's constant Jacobian, if G is affine.
-        domain: Bounds that all unknowns must keep to. Unlike the box, they excuse no row.
+        domain: Bounds that all unknowns must keep to. Unlike the box, they relax no row.
     """
 
     fn: Callable[[Array], Array]
@@ -108,10 +109,13 @@ class System:
     domain: Box | None = None
 
     def __post_init__(self) -> None:
-        chex.assert_rank(self.box.weight, 1)
+        for box in filter(None, [self.box, self.domain]):
+            chex.assert_shape([box.weight, *(box.bounds or ())], (box.size,))
+        if self.matrix is not None:
+            chex.assert_equal(self.matrix.shape, (self.rows, self.size))
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.box.weight.dtype
 
     @property
@@ -127,6 +131,11 @@ class System:
     @property
     def convex(self) -> bool:
         return isinstance(self, ConvexProgram)
+
+    @property
+    def monotone_rows(self) -> int:
+        """How many leading rows rise with their own unknown, so that δI regularises them."""
+        return self.size if self.convex else self.box.size
 
     @property
     def weighted(self) -> Array:
@@ -175,12 +184,12 @@ class QuadraticProgram(ConvexProgram):
     """A convex program whose objective is quadratic, but for its barriers.
 
     Attributes:
-        weighed: Gives the system with its objective multiplied by a factor.
+        with_objective_scale: Gives the system with its objective multiplied by a factor.
         hard: Which rows of A must hold. These have v = Ax, if their v are unknowns.
     """
 
     quadratic: Quadratic
-    weighed: Callable[[Array], "QuadraticProgram"]
+    with_objective_scale: Callable[[Array], "QuadraticProgram"]
     hard: Array | bool = True
 
     def with_slacks(self, x: Array, s: Array) -> Array:

@@ -25,7 +25,7 @@ def random_centering_qp(
         key: A PRNG key.
         n: The length of x.
         m: The number of equations, n // 2 by default.
-        zero_share: The share of the weights that are zero. There x or s is zero, by turns, and f
+        zero_share: The fraction of the weights that are zero. There x or s is zero, by turns, and f
             is adjusted to match.
         dtype: The precision, JAX's default if not given.
 
@@ -60,7 +60,7 @@ def random_wlcp(
         key: A PRNG key.
         n: The length of x.
         m: The length of y, n // 2 by default.
-        zero_share: The share of the weights that are zero.
+        zero_share: The fraction of the weights that are zero.
         mixed: Whether to multiply the equations by a random invertible matrix. P, Q and R become
             dense, and the solution stays.
         dtype: The precision, JAX's default if not given.
@@ -78,7 +78,7 @@ def random_wlcp(
     rows = len(problem.a)
     noise = jax.random.normal(jax.random.fold_in(key, 2), (rows, rows), dtype)
     mixer = jnp.eye(rows, dtype=dtype) + (noise - noise.T) / rows**0.5  # No singular value below 1.
-    parts = (problem.P, problem.Q, problem.R, problem.a)
+    parts = jax.tree.leaves((problem.P, problem.Q, problem.R, problem.a))
     P, Q, R, a = (jnp.matmul(mixer, part, precision="highest") for part in parts)
     return WLCP(P, Q, R, a, problem.w), known
 

@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -221,18 +222,15 @@ def test_smoothed_gradient_of_an_mcp():
 
 
 def test_a_jitted_gradient_traces_the_iteration_once():
-    traces = []
-
     class Counted(jaxlm.Auto):
+        @chex.assert_max_traces(n=1)
         def run(self, *arguments):
-            traces.append(self)
             return super().run(*arguments)
 
     def loss(qs):
         return solve_batch(jaxlm.LCP(M, qs, w), method=Counted(fallbacks=False)).x.sum()
 
     jax.jit(jax.grad(loss)).lower(QS)
-    assert len(traces) == 1
 
 
 @pytest.mark.slow

@@ -38,7 +38,7 @@ def test_damped_steps_on_underdetermined_jacobians():
     rng = np.random.default_rng(0)
     J, F = np.float32(rng.normal(size=(50, 2, 5))), np.float32(rng.normal(size=(50, 2)))
     J[0, 1], F[0, 1] = J[0, 0], F[0, 0]
-    step = own_settings()(lambda J, F: dense.damped(J, jnp.float32(1e-14), quick=False)(F))
+    step = own_settings()(lambda J, F: dense.damped(J, jnp.float32(1e-14), low_precision=False)(F))
     steps = jax.jit(jax.vmap(step))
     assert "geqrf" not in steps.lower(J, F).as_text()
     np.testing.assert_allclose(times(J, steps(J, F)), F, atol=1e-4)

@@ -54,7 +54,10 @@ def batched(fn, axes=0):
 
 def by_accuracy(fn, axes=0):
     """A batched fn(quick, …) for rough factors and for exact ones."""
-    return {quick: batched(functools.partial(fn, quick), axes) for quick in (False, True)}
+    return {
+        low_precision: batched(functools.partial(fn, low_precision), axes)
+        for low_precision in (False, True)
+    }
 
 
 invert = batched(dense.inverse)
@@ -94,7 +97,7 @@ def solutions(matrices, rhs):
     return [np.linalg.solve(each, rhs[..., None])[..., 0] for each in (matrices, matrices.mT)]
 
 
-square = by_accuracy(lambda quick, a, b: both_ways(dense.general(a, quick), b))
+square = by_accuracy(lambda low_precision, a, b: both_ways(dense.general(a, low_precision), b))
 
 
 @PRECISIONS
@@ -104,14 +107,14 @@ def test_square_solves(order, dtype, tol):
     matrices, rhs = needing_pivots(rng, 5, order), rng.normal(size=(5, order))
     expected = np.array(solutions(matrices, rhs))
     matrices[3, 0], matrices[4, 0] = 0, np.nan
-    for quick in False, True:
-        for x in at_every_width(square[quick], matrices.astype(dtype), rhs.astype(dtype)):
-            rough = 1e-5 * (quick and order > 100)
+    for low_precision in False, True:
+        for x in at_every_width(square[low_precision], matrices.astype(dtype), rhs.astype(dtype)):
+            rough = 1e-5 * (low_precision and order > 100)
             np.testing.assert_allclose(np.array(x)[:, :3], expected[:, :3], atol=tol + rough)
             assert not np.isfinite(x[0][3:]).all(axis=1).any()
 
 
-damped = by_accuracy(lambda quick, a, shifts, b: dense.damped(a, shifts, quick)(b))
+damped = by_accuracy(lambda low_precision, a, shifts, b: dense.damped(a, shifts, low_precision)(b))
 
 
 @PRECISIONS
@@ -126,9 +129,9 @@ def test_damped_solves(rows, columns, dtype, tol):
     normal = matrices.mT @ matrices + damping[:, None] * np.eye(columns)
     expected = solutions(normal, times(matrices.mT, rhs))[0]
     matrices[3, -1, 0] = np.nan
-    for quick in False, True:
+    for low_precision in False, True:
         for x in at_every_width(
-            damped[quick], *(a.astype(dtype) for a in (matrices, damping, rhs))
+            damped[low_precision], *(a.astype(dtype) for a in (matrices, damping, rhs))
         ):
             np.testing.assert_allclose(x[:3], expected[:3], atol=tol)
             assert np.isnan(x[3]).any()
@@ -223,14 +226,16 @@ def test_a_step_on_a_wlcp(n, m, dtype, tol):
     Q[2, 0, 0] = np.nan
 
     @functools.partial(by_accuracy, axes=(0, 0, None, 0, 0, 0, 0))
-    def step(quick, P, Q, R, shift, left, right, rhs):
+    def step(low_precision, P, Q, R, shift, left, right, rhs):
         jacobian = Jacobian(SlackBlocks.of(P, Q, R), shift, left, right)
-        return both_ways(jacobian.factor_square(quick), rhs)
+        return both_ways(jacobian.factor_square(low_precision), rhs)
 
     data = [array.astype(dtype) for array in (P, Q, R, shift, left, right, rhs)]
-    for quick in False, True:
-        for steps in map(np.array, at_every_width(step[quick], *data)):
-            np.testing.assert_allclose(steps[:, :2], expected[:, :2], atol=max(tol, 1e-5 * quick))
+    for low_precision in False, True:
+        for steps in map(np.array, at_every_width(step[low_precision], *data)):
+            np.testing.assert_allclose(
+                steps[:, :2], expected[:, :2], atol=max(tol, 1e-5 * low_precision)
+            )
             assert np.isnan(steps[:, 2]).any(axis=1).all()
 
 
@@ -248,13 +253,13 @@ def test_a_step_on_a_qp(n, m, dtype, tol):
     shift[2, m] = np.nan
 
     @functools.partial(by_accuracy, axes=(None, 0, 0, 0, 0, 0))
-    def step(quick, P, A, shift, left, right, rhs):
+    def step(low_precision, P, A, shift, left, right, rhs):
         jacobian = Jacobian(RangeBlocks.of(P, A), shift, left, right)
-        return both_ways(jacobian.factor_square(quick), rhs)
+        return both_ways(jacobian.factor_square(low_precision), rhs)
 
     data = [array.astype(dtype) for array in (P, A, shift, left, right, rhs)]
-    for quick in False, True:
-        for steps in map(np.array, at_every_width(step[quick], *data)):
+    for low_precision in False, True:
+        for steps in map(np.array, at_every_width(step[low_precision], *data)):
             np.testing.assert_allclose(steps[:, :2], expected[:, :2], atol=tol)
             assert np.isnan(steps[:, 2]).any(axis=1).all()
 
@@ -310,7 +315,7 @@ def test_substitution(lower, transpose, unit):
 @pytest.mark.slow
 def test_nested_and_empty_batches():
     matrices, rhs = needing_pivots(np.random.default_rng(1), 3, 5), np.ones((2, 5))
-    each_rhs = jax.vmap(lambda M, b: dense.general(M, quick=False)(b), (None, 0))
+    each_rhs = jax.vmap(lambda M, b: dense.general(M, low_precision=False)(b), (None, 0))
     expected = np.linalg.solve(matrices, rhs.T).mT
     np.testing.assert_allclose(jax.vmap(each_rhs, (0, None))(matrices, rhs), expected, atol=1e-12)
     assert invert(matrices[:0]).shape == (0, 5, 5)

@@ -75,16 +75,16 @@ FB = jaxlm.FischerBurmeister
 def test_lm_step(kind, m, reformulation, linear_solver):
     rng = np.random.default_rng(0)
     problem = random_problem(kind, 7, m, rng)
-    z, quick = rng.normal(size=problem.system().size), linear_solver.is_direct
+    z, low_precision = rng.normal(size=problem.system().size), linear_solver.is_direct
     d, F, J = steps(
-        problem, reformulation, linear_solver, z, lambda J: J.factor(jnp.array(0.01), quick)
+        problem, reformulation, linear_solver, z, lambda J: J.factor(jnp.array(0.01), low_precision)
     )
     expected = np.linalg.solve(J.T @ J + 0.01 * np.eye(len(z)), J.T @ F)
     np.testing.assert_allclose(d, expected, rtol=1e-8, atol=1e-9)
 
 
 @pytest.mark.parametrize(
-    ("kind", "n", "quick", "rtol"),
+    ("kind", "n", "low_precision", "rtol"),
     [
         ("WLCP", 6, True, 1e-10),
         ("WLCP", 20, True, 1e-10),
@@ -95,11 +95,13 @@ def test_lm_step(kind, m, reformulation, linear_solver):
         ("QP", 20, False, 1e-10),
     ],
 )
-def test_newton_step(kind, n, quick, rtol):
+def test_newton_step(kind, n, low_precision, rtol):
     rng = np.random.default_rng(1)
     problem = random_problem(kind, n, n // 2, rng)
     z = rng.normal(size=problem.system().size)
-    d, F, J = steps(problem, jaxlm.SmoothedMin(), Fastest(), z, lambda J: J.factor_square(quick))
+    d, F, J = steps(
+        problem, jaxlm.SmoothedMin(), Fastest(), z, lambda J: J.factor_square(low_precision)
+    )
     expected = np.linalg.solve(J, F)
     assert np.linalg.norm(d - expected) <= rtol * np.linalg.norm(expected)
 
@@ -141,7 +143,7 @@ def test_cholesky_recovers_when_the_damping_is_below_rounding():
     rng = np.random.default_rng(3)
     matrix = rng.normal(size=(30, 4)) @ rng.normal(size=(4, 30))
     rhs = matrix @ rng.normal(size=30)
-    d = kernels.damped(jnp.asarray(matrix), jnp.array(1e-30), quick=True)(rhs)
+    d = kernels.damped(jnp.asarray(matrix), jnp.array(1e-30), low_precision=True)(rhs)
     np.testing.assert_allclose(matrix @ d, rhs, atol=1e-6)
 
 

@@ -124,6 +124,6 @@ def test_a_jacobian_with_huge_intermediates_is_formed_in_parts(monkeypatch):
 
     large = jax.ShapeDtypeStruct((1500,), float)
     assert jax.jit(jacobian).lower(large).compile().memory_analysis().temp_size_in_bytes < 2**31
-    monkeypatch.setattr(memory, "_UNSTATED_BYTES", 2**16)
+    monkeypatch.setattr(memory, "chunk_bytes", lambda: 2**14)
     x = np.sin(np.arange(13.0))
     assert_allclose(jax.jit(jacobian)(x), jax.jit(jax.jacfwd(pairwise))(x), atol=1e-14)

@@ -82,7 +82,7 @@ def test_two_processes_give_the_same_answers_and_gradients():
         assert max(map(float, differences)) < 1e-9
 
 
-# test_card.py compiles every problem type with the default method.
+# test_cuda_compiler.py compiles every problem type with the default method.
 CASES = [(kind, FAST, None) for kind in ("WLCP", "LeastSquares")]
 CASES += [("WLCP", method(), None) for method in PAPER_METHODS]
 CASES += [

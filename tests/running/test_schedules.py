@@ -31,8 +31,8 @@ def test_a_tiny_unit_from_the_start_holds_up_no_batch(accelerated):
 def test_the_schedule_follows_the_data_and_not_the_default_back_end(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     data = jax.device_put(np.ones(2), jax.devices("cpu")[0])
-    assert platforms.on_accelerator()
-    assert platforms.for_platform(lambda _: platforms.on_accelerator(), data) is False
+    assert platforms.platform() is platforms.ACCELERATOR
+    assert platforms.for_platform(lambda _: platforms.platform(), data) is platforms.CPU
 
 
 @pytest.mark.cpu

@@ -1,6 +1,6 @@
-"""Active-set methods for a problem in its multipliers: the compiled one, and its twin in JAX.
+"""Active-set methods for a problem in its multipliers: the compiled one, and its JAX fallback.
 
-The kernel changes one row at a time, and updates its factors. XLA can only factor anew, so the twin
+The kernel changes one row at a time, and updates its factors. XLA can only factor anew, so JAX's
 guesses which rows are at their bounds, and then adds and drops many at once. That is quick, but can
 cycle, or pick dependent rows. A careful step moves only until the first multiplier reaches zero,
 and drops that one. It lowers the dual objective, so careful steps cannot cycle.
@@ -15,22 +15,26 @@ from jaxlm.linalg.kernels import dense, tiny
 from jaxlm.linalg.kernels.native.calls import call_kernel
 from jaxlm.linalg.kernels.native.library import kernels_in_use
 from jaxlm.support.control import rarely, repeat
-from jaxlm.support.numerics import diagonal_of, epsilon, largest, positive_or
+from jaxlm.support.numerics import diagonal_of, epsilon, norm_inf, positive_or
 
-# Updates of one multiplier each, made before the first step. They need no factorisation, and
-# usually find the whole set if it is small, as in control.
-_RELAXATIONS = 12
-# A row is added if its violation is this share of the worst. Adding all would overshoot the rank.
-_WORTH_ADDING = 0.4
-# Steps turn careful for good after this many in a row that leave no fewer rows wrong.
-_PATIENCE = 5
-# Near the vertex of a linear program, Newton's method is quicker than careful steps. It takes over
-# if more rows than the first number are still wrong then, or after the second number of steps.
-_FEW_WRONG, _MOST_STEPS = 20, 60
-# ε to these powers: the shift that makes dependent rows solvable, a relative rounding error, the
-# share of the largest multiplier that has no part in a contradiction, and the growth that shows
-# dependent rows.
-_SHIFT_POWER, _NOISE_POWER, _BYSTANDER_POWER, _GROWTH_POWER = 0.85, 0.8, 0.4, -0.3
+
+class _Settings(NamedTuple):
+    # Updates of one multiplier each, made before the first step. They need no factorisation, and
+    # usually find the whole set if it is small, as in control.
+    relaxations: int = 12
+    worth_adding: float = 0.4  # Beside the worst violation. Adding all would overshoot the rank.
+    stall_limit: int = 5  # Steps turn careful after so many that leave no fewer rows wrong.
+    # Near the vertex of a linear program, Newton's method is quicker than careful steps.
+    few_wrong: int = 20  # It takes over if more rows are still wrong at the stall,
+    steps: int = 60  # or after so many steps.
+    # Powers of ε
+    shift_power: float = 0.85  # The shift that makes dependent rows solvable.
+    noise_power: float = 0.8  # A relative rounding error.
+    bystander_power: float = 0.4  # A multiplier that has no part in a contradiction.
+    growth_power: float = -0.3  # The growth of the multipliers that shows dependent rows.
+
+
+settings = _Settings()
 
 
 def active_set(H: Array, c: Array, lower: Array, upper: Array) -> list[Array]:
@@ -64,7 +68,7 @@ class _State(NamedTuple):
 
 
 def _with_unit_diagonal(H: Array, c: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    size, eps, equation = largest(jnp.clip(c, lower, upper) - c), epsilon(c), lower == upper
+    size, eps, equation = norm_inf(jnp.clip(c, lower, upper) - c), epsilon(c), lower == upper
 
     def relax(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         """Put the worst row right by its own multiplier."""
@@ -74,22 +78,25 @@ def _with_unit_diagonal(H: Array, c: Array, lower: Array, upper: Array) -> tuple
         return jnp.where(jnp.arange(a.size) == worst, best, a), b + (best - a)[worst] * H[worst]
 
     def step(old: _State) -> _State:
-        active = old.side != 0
+        active, noise = old.side != 0, eps**settings.noise_power
         a = _solve_on(active, H, jnp.where(old.side > 0, lower, upper) - c)
-        b, level = a @ H + c, largest(a)
+        b, level = a @ H + c, norm_inf(a)
         violation = jnp.where(active, 0, jnp.clip(b, lower, upper) - b)
-        violated = jnp.abs(violation) > eps**_NOISE_POWER * (level + largest(c))
-        backwards = ~equation & (a * old.side < -(eps**_NOISE_POWER) * level)
+        violated = jnp.abs(violation) > noise * (level + norm_inf(c))
+        backwards = ~equation & (a * old.side < -noise * level)
 
         wrong = jnp.sum(violated | backwards, dtype=jnp.int32)
-        idle = jnp.where((wrong < old.fewest_wrong) & (old.idle <= _PATIENCE), 0, old.idle + 1)
-        reaches = jnp.where(backwards, old.a / (old.a - a), jnp.inf)
+        gained = (wrong < old.fewest_wrong) & (old.idle <= settings.stall_limit)
+        idle = jnp.where(gained, 0, old.idle + 1)
+        stalled, dependent = idle > settings.stall_limit, level > eps**settings.growth_power * size
+        reaches = jnp.where(backwards, old.a / (old.a - a), jnp.inf)  # The ratio test.
         reach = jnp.min(reaches)
-        careful = (reach < jnp.inf) & ((idle > _PATIENCE) | (level > eps**_GROWTH_POWER * size))
+        careful = (reach < jnp.inf) & (stalled | dependent)
         dropped = backwards & (~careful | (reaches <= reach))
-        added = violated & ~careful & (jnp.abs(violation) >= _WORTH_ADDING * largest(violation))
+        large = jnp.abs(violation) >= settings.worth_adding * norm_inf(violation)
+        added = violated & ~careful & large
         moved = jnp.where(careful, old.a + reach * (a - old.a), a)
-        lost = (idle > _PATIENCE) & (old.fewest_wrong > _FEW_WRONG)
+        lost = stalled & (old.fewest_wrong > settings.few_wrong)
         return _State(
             jnp.where(dropped | (~equation & (moved * old.side < 0)), 0, moved),
             b,
@@ -101,25 +108,25 @@ def _with_unit_diagonal(H: Array, c: Array, lower: Array, upper: Array) -> tuple
 
     def purify(_: Array, ray: Array) -> Array:
         """Only the shift keeps a contradiction's multipliers finite. Solving leaves their ray."""
-        new = _solve_on(jnp.abs(ray) > eps**_BYSTANDER_POWER * largest(ray), H, ray)
-        return new * (largest(ray) / largest(new))
+        new = _solve_on(jnp.abs(ray) > eps**settings.bystander_power * norm_inf(ray), H, ray)
+        return new * (norm_inf(ray) / norm_inf(new))
 
-    a, b = lax.fori_loop(0, _RELAXATIONS, relax, (jnp.zeros_like(c), c))
+    a, b = lax.fori_loop(0, settings.relaxations, relax, (jnp.zeros_like(c), c))
     side = jnp.where(equation, 1, jnp.sign(a))
     start = _State(a, b, side, jnp.int32(a.size + 1), jnp.int32(0), size < jnp.inf)
-    end = repeat(lambda state: state.going, step, start, _MOST_STEPS)
+    end = repeat(lambda state: state.going, step, start, settings.steps)
     settled = end.fewest_wrong == 0
-    contradicted = settled & (largest(end.a) > eps ** (2 * _GROWTH_POWER) * size)
+    contradicted = settled & (norm_inf(end.a) > eps ** (2 * settings.growth_power) * size)
     a = rarely(contradicted, lambda ray: lax.fori_loop(0, 2, purify, ray), end.a)
     return jnp.where(settled, a, jnp.nan), end.b
 
 
 def _solve_on(chosen: Array, H: Array, rhs: Array) -> Array:
     """Shapes must not depend on the data, so the other rows stay, as those of an identity."""
-    diagonal = jnp.where(chosen, epsilon(rhs) ** _SHIFT_POWER, 1)
+    diagonal = jnp.where(chosen, epsilon(rhs) ** settings.shift_power, 1)
     part = jnp.where(chosen[:, None] & chosen, H, 0) + jnp.diag(diagonal)
     rhs, by_inverse = jnp.where(chosen, rhs, 0), len(rhs) <= tiny.MAX_ORDER
-    solve = dense.general(part, quick=by_inverse)
+    solve = dense.general(part, low_precision=by_inverse)
     x = solve(rhs)
     # One refinement gives a product with an inverse the accuracy of a solve.
     return jnp.where(chosen, x + solve(rhs - part @ x) if by_inverse else x, 0)

@@ -11,12 +11,17 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxlm.linalg.coordinates import Coordinates, Pattern
 from jaxlm.linalg.kernels import Solve, lapack
-from jaxlm.support.platforms import on_accelerator
+from jaxlm.support.platforms import platform
 
-# Smaller blocks would spend their time in the overhead of the scan.
-_MIN_BLOCK = 8
-# On an accelerator blocks are widened up to this, as far as that many entries of memory allow.
-_WIDE_BLOCK, _WIDENED_ENTRIES = 256, 2**27
+
+class _Settings(NamedTuple):
+    least_block: int = 8  # Smaller blocks would spend their time in the overhead of the scan.
+    widened_entries: int = 2**27  # The memory that may go on blocks wider than the band.
+
+
+settings = _Settings()
+
+
 # The three input blocks and four factor blocks that are held for each block row.
 _BLOCKS_HELD = 7
 
@@ -47,18 +52,14 @@ def find_band(pattern: Pattern) -> Band:
         return int(np.max(np.abs(position[pattern.rows] - position[pattern.columns]), initial=0))
 
     position = min(np.arange(pattern.shape[0]), reordered, key=width)
-    return Band(position.astype(np.int32), max(width(position), _MIN_BLOCK))
+    return Band(position.astype(np.int32), max(width(position), settings.least_block))
 
 
 def _for_platform(band: Band) -> Band:
-    """An accelerator pays for each turn of a scan, and a batch also for the size of its blocks.
-
-    Blocks of √n share out the cost: a long band gets few turns, and a short one small blocks.
-    """
-    if not on_accelerator():
-        return band
+    """Blocks of √n balance the cost: a long band gets few turns, and a short one small blocks."""
     size = len(band.position)
-    widened = min(math.isqrt(size), _WIDE_BLOCK, _WIDENED_ENTRIES // (_BLOCKS_HELD * size))
+    room = settings.widened_entries // (_BLOCKS_HELD * size)
+    widened = min(math.isqrt(size), platform().widest_band_block, room)
     return band._replace(block=max(band.block, widened))
 
 

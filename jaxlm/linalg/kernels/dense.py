@@ -11,37 +11,33 @@ from jaxlm.linalg.kernels import Solve, lapack, tiny
 from jaxlm.linalg.kernels.native.calls import call_kernel
 from jaxlm.linalg.kernels.native.factors import Factoring
 from jaxlm.linalg.kernels.native.library import (
-    LARGEST_OWN_ORDER,
     factors_in_kernels,
     kernels_in_use,
 )
+from jaxlm.support.crossovers import crossovers
 from jaxlm.support.numerics import diagonal_of
-from jaxlm.support.platforms import on_accelerator
-
-# From this order on, single-precision factors save more than the extra steps they need.
-_SINGLE_PRECISION_ORDER = 96
-# Up to this many rows and columns, a product's factors stay in the cache without being blocked.
-_LARGEST_COMPILED_PRODUCT = 256
+from jaxlm.support.platforms import platform
 
 
 def largest_batched_order() -> int:
     """Up to this order, a batch of matrices is inverted in one call. LAPACK takes one at a time."""
-    return LARGEST_OWN_ORDER if kernels_in_use() else tiny.MAX_ORDER
+    return crossovers.kernel_lu if kernels_in_use() else tiny.MAX_ORDER
 
 
-def quick_dtype(matrix: Array) -> jnp.dtype:
-    """The precision of a well-scaled matrix's rough factors."""
-    return jnp.dtype(jnp.float32) if len(matrix) >= _SINGLE_PRECISION_ORDER else matrix.dtype
+def low_precision_dtype(matrix: Array) -> jnp.dtype:
+    """The precision of a well-scaled matrix's low-precision factors."""
+    return jnp.dtype(jnp.float32) if len(matrix) >= crossovers.single_precision else matrix.dtype
 
 
-def general(matrix: Array, quick: bool) -> Solve:
+def general(matrix: Array, low_precision: bool) -> Solve:
     """b ↦ matrix⁻¹b."""
     if factors_in_kernels(len(matrix)):
-        single = len(matrix) >= _SINGLE_PRECISION_ORDER
-        return Factoring("square", lapack.lu_with_places, by_lu, single=single).of([matrix], quick)
-    if quick:
-        matrix = matrix.astype(quick_dtype(matrix))
-    if quick and len(matrix) <= largest_batched_order():
+        single = len(matrix) >= crossovers.single_precision
+        factoring = Factoring("square", lapack.lu_with_places, by_lu, single=single)
+        return factoring.of([matrix], low_precision)
+    if low_precision:
+        matrix = matrix.astype(low_precision_dtype(matrix))
+    if low_precision and len(matrix) <= largest_batched_order():
         return partial(applied, inverse(matrix))
     return partial(by_lu, *lapack.lu_with_places(matrix))
 
@@ -59,7 +55,7 @@ def product(
     """
     flags = {"transpose_left": transpose_left, "transpose_right": transpose_right}
     flags["symmetric"] = symmetric
-    if not kernels_in_use() or max(*left.shape, *right.shape) > _LARGEST_COMPILED_PRODUCT:
+    if not kernels_in_use() or max(*left.shape, *right.shape) > crossovers.kernel_product:
         return _product_in_jax(left, right, **flags)[0]
     shape = left.shape[transpose_left], right.shape[not transpose_right]
     result = jax.ShapeDtypeStruct(shape, left.dtype)
@@ -87,13 +83,13 @@ def by_lu(packed: Array, places: Array, rhs: Array) -> Array:
 
 def inverse(matrix: Array) -> Array:
     """The inverse, which is not finite or is huge if the matrix is singular."""
-    if kernels_in_use() and len(matrix) <= LARGEST_OWN_ORDER:
+    if kernels_in_use() and len(matrix) <= crossovers.kernel_lu:
         return call_kernel("jaxlm_invert", inverse_in_jax, [matrix], [matrix])[0]
     return inverse_in_jax(matrix)[0]
 
 
 def inverse_in_jax(matrix: Array) -> list[Array]:
-    if len(matrix) <= tiny.MAX_ORDER and not on_accelerator():  # That is many small kernels.
+    if len(matrix) <= tiny.MAX_ORDER and not platform().batches_lapack:
         return [tiny.inverse(matrix)]
     # With the transpose's factors, the pivots only reorder the identity. Its zeros are made from
     # the factors, so that XLA writes both in one kernel.
@@ -110,14 +106,15 @@ def positive_definite(matrix: Array) -> Solve:
     return partial(lapack.solve_cholesky, lapack.cholesky(matrix))
 
 
-def damped(matrix: Array, damping: Array, quick: bool) -> Solve:
-    """F ↦ argmin ‖matrix d − F‖² + Σ damping d², by the normal equations if `quick`, else QR."""
+def damped(matrix: Array, damping: Array, low_precision: bool) -> Solve:
+    """F ↦ argmin ‖matrix d − F‖² + Σ damping d², by the normal equations or else by QR."""
     columns = matrix.shape[1]
     damping = jnp.broadcast_to(damping, (columns,)).astype(matrix.dtype)
-    if not quick:
+    if not low_precision:
         return partial(_by_qr, *_qr_factors(matrix.T, damping))
     if columns <= tiny.MAX_ORDER and lapack.has_compiled_qr(matrix):
-        return Factoring("damped", _qr_factors, _by_qr, square=False).of([matrix.T, damping], quick)
+        factoring = Factoring("damped", _qr_factors, _by_qr, square=False)
+        return factoring.of([matrix.T, damping], low_precision)
     gram = product(matrix, matrix, transpose_left=True)
     magnitude = diagonal_of(gram)
     if columns > tiny.MAX_ORDER:  # A larger inverse would lose too much to rounding.

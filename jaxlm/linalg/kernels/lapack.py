@@ -16,36 +16,29 @@ from jaxlm.linalg.kernels.native.calls import call_kernel
 from jaxlm.linalg.kernels.native.library import kernels_in_use
 from jaxlm.support.compiling import own_settings
 from jaxlm.support.control import repeat
+from jaxlm.support.crossovers import crossovers
 from jaxlm.support.numerics import concatenate, diagonal_of, epsilon, positive_or, safe_norm
-from jaxlm.support.platforms import on_accelerator, vmap_or_loop
+from jaxlm.support.platforms import platform, vmap_or_loop
 
-# From this order on, JAX's loop over the pivots costs a tenth of a solve, so ours replaces it.
-_LONG_PIVOTS = 60
-# Ours makes this many swaps in each turn. More would be slow to compile.
-_UNROLLED_SWAPS = 16
-# Beyond this order, LAPACK's blocks gain more than its calls cost.
-_LARGEST_COMPILED_CHOLESKY = 128
-# With more entries, the columns of a QR factorisation do not stay in the cache.
-_MOST_COMPILED_QR_ENTRIES = 2**15
-# One matrix with more columns keeps a GPU busy, so a batch of them may take turns.
-_MOST_COLUMNS = 128
 # No shift, and then 4ε times each power of 100 that leaves it below 1 in float64.
 _MOST_CHOLESKY_TRIES = 9
 
 
 def _unbatched_on_cpu(
-    fn: Callable[..., Any], twin: Callable[..., Any] | None = None
+    fn: Callable[..., Any], batchable: Callable[..., Any] | None = None
 ) -> Callable[..., Any]:
-    """Make `vmap` of `fn` a loop on the CPU, and elsewhere a batch of it or of its twin.
+    """Make `vmap` of `fn` a loop on a CPU, and elsewhere a batch of it or its `batchable` form.
 
-    A CPU that takes an accelerator's path loops over the twin.
+    A CPU that takes an accelerator's path loops over that form.
     """
     guarded = jax.custom_batching.custom_vmap(fn)
 
     @guarded.def_vmap
     def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        in_loop = _unbatched_on_cpu(twin) if twin and on_accelerator() else guarded
-        result = vmap_or_loop(in_loop, twin or fn, batched)(*arrays)
+        in_loop: Callable[..., Any] = guarded
+        if batchable and platform().batches_lapack:
+            in_loop = _unbatched_on_cpu(batchable)
+        result = vmap_or_loop(in_loop, batchable or fn, batched)(*arrays)
         return result, jax.tree.map(lambda _: True, result)
 
     return guarded
@@ -85,11 +78,11 @@ def lu_with_places(matrix: Array) -> tuple[Array, Array]:
         return jnp.where(places == a, b, jnp.where(places == b, a, places)), None
 
     def from_swaps() -> Array:
-        return lax.scan(swap, index, (index, swaps), unroll=_UNROLLED_SWAPS)[0]
+        return lax.scan(swap, index, (index, swaps), unroll=crossovers.unrolled_swaps)[0]
 
     # A GPU fuses a few swaps with what follows, but would launch a kernel for each turn of a scan.
-    on_cpu = from_swaps if len(matrix) >= _LONG_PIVOTS else from_order
-    elsewhere = from_swaps if len(matrix) <= _UNROLLED_SWAPS else from_order
+    on_cpu = from_swaps if len(matrix) >= crossovers.long_pivots else from_order
+    elsewhere = from_swaps if len(matrix) <= crossovers.unrolled_swaps else from_order
     return packed.T, lax.platform_dependent(cpu=on_cpu, default=elsewhere)
 
 
@@ -100,7 +93,7 @@ def _cholesky_in_jax(matrix: Array) -> list[Array]:
 
 def cholesky(matrix: Array) -> Array:
     """The upper triangular U with UᵀU = matrix, or NaN if there is none."""
-    if kernels_in_use() and len(matrix) <= _LARGEST_COMPILED_CHOLESKY:
+    if kernels_in_use() and len(matrix) <= crossovers.kernel_cholesky:
         return call_kernel("jaxlm_cholesky", _cholesky_in_jax, [matrix], [matrix])[0]
     return _cholesky_in_jax(matrix)[0]
 
@@ -114,7 +107,7 @@ def _lapack_qr(matrix: Array) -> tuple[Array, Array]:
 def householder_qr(matrix: Array) -> tuple[Array, Array]:
     """QR in array operations. A GPU's own routine takes a batch one tall matrix at a time."""
     rows, size = matrix.shape
-    if size > _MOST_COLUMNS:
+    if size > crossovers.batched_qr:
         return _lapack_qr(matrix)
     index = jnp.arange(rows)
 
@@ -138,7 +131,7 @@ qr = _unbatched_on_cpu(_lapack_qr, householder_qr)
 
 
 def has_compiled_qr(matrix: Array) -> bool:
-    return kernels_in_use() and matrix.size + matrix.shape[1] ** 2 <= _MOST_COMPILED_QR_ENTRIES
+    return kernels_in_use() and matrix.size + matrix.shape[1] ** 2 <= crossovers.kernel_qr_entries
 
 
 def stacked_qr(matrix: Array, diagonal: Array) -> list[Array]:

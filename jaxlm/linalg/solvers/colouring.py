@@ -11,12 +11,15 @@ from jax import Array, lax
 
 from jaxlm.linalg.coordinates import Coordinates, Pattern
 from jaxlm.support.memory import in_parts
-from jaxlm.support.numerics import any_of, epsilon, largest, positive_or, scattered
+from jaxlm.support.numerics import any_of, epsilon, norm_inf, positive_or, scattered
 
-# A reverse pass is worth this many forward ones: it is dearer, and more to compile.
-_REVERSE_COST = 4
-# Any row may be off by this many ulps of the largest one.
-_CANCELLED = 100
+
+class _Settings(NamedTuple):
+    reverse_cost: int = 4  # In forward passes. A reverse one is slower, and more to compile.
+    cancelled_ulps: int = 100  # Any row may be off by so many ulps of the largest one.
+
+
+settings = _Settings()
 
 
 class _Passes(NamedTuple):
@@ -57,7 +60,7 @@ def _checked(fn: Callable[[Array], Array], x: Array, pattern: Pattern) -> tuple[
     products, true = lax.stop_gradient((matrix.values * probe[pattern.columns], passes[-1]))
     terms, eps = matrix.totals(jnp.abs(products), 1), epsilon(x)
     # Terms that cancel inside fn leave rounding errors that no entry of their row shows.
-    tolerance = eps**0.5 * terms + _CANCELLED * eps * largest(terms)
+    tolerance = eps**0.5 * terms + settings.cancelled_ulps * eps * norm_inf(terms)
     return matrix, any_of(jnp.abs(matrix.totals(products, 1) - true) > tolerance)
 
 
@@ -67,7 +70,7 @@ def _passes(pattern: Pattern) -> _Passes:
     lengths = np.diff(matrix.indptr)
     # Colouring takes at least as many passes as the longest row that is left to it.
     longest_first = np.argsort(-lengths, kind="stable")
-    count = np.argmin(_REVERSE_COST * np.arange(len(lengths)) + lengths[longest_first])
+    count = np.argmin(settings.reverse_cost * np.arange(len(lengths)) + lengths[longest_first])
     short = matrix[np.sort(longest_first[count:])]
     return _Passes(_colours(short), np.sort(longest_first[:count]))
 

@@ -6,10 +6,8 @@ from jaxlm.linalg.operators import Operator
 from jaxlm.linalg.solvers.base import AnyProblem, Differentiable, LinearSolver
 from jaxlm.linalg.solvers.dense import Dense
 from jaxlm.linalg.solvers.sparse import Sparse
+from jaxlm.support.crossovers import crossovers
 from jaxlm.support.pytree import replace
-
-# Sparse data are quicker to solve as dense up to this size.
-LARGEST_DENSIFIED = 300
 
 
 class Fastest(LinearSolver):
@@ -17,7 +15,7 @@ class Fastest(LinearSolver):
 
     def prepare(self, problem: AnyProblem) -> tuple[LinearSolver, AnyProblem]:
         if (pattern := problem.evident_sparsity()) is None:
-            return self, problem.densified(LARGEST_DENSIFIED)
+            return self, problem.densified(crossovers.densified)
         return replace(Sparse(), pattern=pattern), problem
 
     def linearize(self, system: Differentiable, x: Array) -> Operator:
@@ -30,4 +28,5 @@ class Fastest(LinearSolver):
 
 
 def _is_sparse(system: Differentiable) -> bool:
-    return system.matrix is not None and system.matrix.is_sparse and system.size > LARGEST_DENSIFIED
+    large = system.size > crossovers.densified
+    return large and system.matrix is not None and system.matrix.is_sparse

@@ -1,6 +1,7 @@
 """Inexact steps from Jacobian products alone."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,17 @@ from jaxlm.support.numerics import epsilon, norm, positive_or
 from jaxlm.support.parameters import count
 from jaxlm.support.pytree import replace, static
 
-# Norms are estimated from this many products. They only set scales, so a rough value will do.
-_PROBES = 8
+
+class _Settings(NamedTuple):
+    probes: int = 8  # Norms come from so many products. They only set scales, so that will do.
+    # The forcing term of an inexact Newton step is clip(η‖F‖, least, η), which keeps convergence
+    # quadratic. An exact step aims for ε to the last power.
+    forcing: float = 1e-3
+    least_forcing: float = 1e-6
+    exact_power: float = 0.8
+
+
+settings = _Settings()
 
 
 class MatrixFree(LinearSolver):
@@ -83,24 +93,25 @@ class Products(Operator):
         linear = jax.linearize(self.fn, self.x)[1]
         return replace(self, fn=lambda v: shift.mv(v) + left.mv(linear(right * v)))
 
-    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
-        return self.factor(jacobian, jnp.zeros((), self.x.dtype), quick)
+    def factor_square(self, jacobian: Jacobian, low_precision: bool) -> Solve:
+        return self.factor(jacobian, jnp.zeros((), self.x.dtype), low_precision)
 
-    def factor(self, jacobian: Jacobian, damping: Array, quick: bool) -> Solve:
+    def factor(self, jacobian: Jacobian, damping: Array, low_precision: bool) -> Solve:
         linear = jax.linearize(self.fn, self.x)[1]
         jacobian = jacobian._replace(operator=replace(self, fn=linear))
-        tightest = epsilon(self.x) ** 0.8
+        tightest = epsilon(self.x) ** settings.exact_power
         # The user's preconditioner acts on the unknowns in the user's units.
-        given, units = self.options.preconditioner, positive_or(jnp.abs(jacobian.right), 1.0)
+        given, columns = self.options.preconditioner, positive_or(jnp.abs(jacobian.right), 1.0)
 
         def solve(rhs: Array) -> Array:
-            tolerance = jnp.where(quick, jnp.clip(1e-3 * norm(rhs), 1e-6, 1e-3), tightest)
+            loose = jnp.clip(settings.forcing * norm(rhs), settings.least_forcing, settings.forcing)
+            tolerance = jnp.where(low_precision, loose, tightest)
             return cg(
                 lambda v: jacobian.rmv(jacobian.mv(v)) + damping * v,
                 jacobian.rmv(rhs),
                 tol=lax.stop_gradient(tolerance),
                 maxiter=self.options.max_inner_steps,
-                M=None if given is None else lambda v: given(v / units) / units,
+                M=None if given is None else lambda v: given(v / columns) / columns,
             )[0]
 
         return solve
@@ -108,5 +119,6 @@ class Products(Operator):
 
 def _expectation(fn: Callable[[Array], Array], like: Array) -> Array:
     """The mean of fn over fixed random vectors of nearly ±1: exact ±1 could cancel."""
-    uniform = jax.random.uniform(jax.random.key(0), (_PROBES, like.size), like.dtype, -0.2, 0.2)
+    shape = settings.probes, like.size
+    uniform = jax.random.uniform(jax.random.key(0), shape, like.dtype, -0.2, 0.2)
     return jnp.mean(jax.vmap(fn)(uniform + jnp.copysign(0.9, uniform)), axis=0)

@@ -1,6 +1,6 @@
 """Sparse Jacobians, and sparse factors."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -11,14 +11,18 @@ from jaxlm.linalg.reading import as_pattern
 from jaxlm.linalg.solvers.base import AnyProblem, Differentiable, LinearSolver
 from jaxlm.linalg.solvers.colouring import misses_entries, sparse_jacobian
 from jaxlm.linalg.solvers.matrix_free import MatrixFree
-from jaxlm.linalg.structured.sparse import LARGEST_BAND_ON_CPU, MAX_BYTES, SparseMatrix, suits_band
+from jaxlm.linalg.structured.sparse import MAX_BYTES, SparseMatrix, suits_band
 from jaxlm.support.parameters import count
-from jaxlm.support.platforms import on_accelerator
+from jaxlm.support.platforms import CPU, platform
 from jaxlm.support.pytree import assign, replace, static
 
-# A dense row fills a fit's Hessian. It is not formed beyond this multiple of J's entries, unless
-# it is small anyway.
-_FILL, _FEW_ENTRIES = 100, 10**6
+
+class _Settings(NamedTuple):
+    fill: int = 100  # A dense row fills a fit's Hessian, so it may have this × J's entries,
+    few_entries: int = 10**6  # or so many in any case.
+
+
+settings = _Settings()
 
 
 class Sparse(LinearSolver):
@@ -55,7 +59,8 @@ class Sparse(LinearSolver):
 
     def for_gradient(self) -> LinearSolver:
         matrix = self.pattern.to_scipy()
-        if np.sum(np.diff(matrix.indptr) ** 2.0) > _FILL * matrix.nnz + _FEW_ENTRIES:
+        most = settings.fill * matrix.nnz + settings.few_entries
+        if np.sum(np.diff(matrix.indptr) ** 2.0) > most:
             return MatrixFree()
         return replace(self, pattern=Pattern.of(matrix.T @ matrix))
 
@@ -70,9 +75,10 @@ class Sparse(LinearSolver):
         return self.pattern is not None and misses_entries(system.fn, x, self.pattern)
 
     def factors_on_host(self, system: Differentiable) -> bool:
-        if 2 * max(system.rows, system.size) <= LARGEST_BAND_ON_CPU:
+        order = 2 * max(system.rows, system.size)  # That of a damped step's augmented system.
+        if order <= CPU.largest_band:
             return False
-        if not on_accelerator():  # Steps with damping factor a system of twice the order.
+        if order > platform().largest_band:
             return True
         pattern = self.pattern or system.matrix.coordinates().pattern  # type: ignore[union-attr]
         return not suits_band(pattern, system.dtype, self.max_bytes)

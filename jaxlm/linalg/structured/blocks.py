@@ -2,13 +2,13 @@
 
 import functools
 import itertools
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg import coordinates
-from jaxlm.linalg.coordinates import Coordinates
+from jaxlm.linalg.coordinates import AnyMatrix, Coordinates
 from jaxlm.linalg.operators import Explicit
 from jaxlm.linalg.products import Placed, Scales, block_product, block_sums
 from jaxlm.support.numerics import concatenate, diagonal_of
@@ -25,11 +25,11 @@ class Blocks(Explicit):
         widths: The width of each block column.
     """
 
-    blocks: dict[tuple[int, int], Any]
+    blocks: dict[tuple[int, int], AnyMatrix]
     heights: tuple[int, ...] = static()
     widths: tuple[int, ...] = static()
 
-    # Whether rough factors lose half of the digits, which further steps on them must win back.
+    # Whether low-precision factors lose half of the digits, which further steps must win back.
     cancels: ClassVar[bool] = False
 
     @property
@@ -43,7 +43,7 @@ class Blocks(Explicit):
 
     @property
     def eliminated(self) -> int:
-        """How many unknowns a quick step removes before it factors."""
+        """How many unknowns a low-precision step removes before it factors."""
         return 0
 
     def _placed(self) -> list[Placed]:

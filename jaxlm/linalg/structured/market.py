@@ -16,10 +16,8 @@ from jaxlm.linalg.products import Scales, magnitudes
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.linalg.structured.saddle import SaddleBlocks, divided_by_scales
 from jaxlm.linalg.structured.sparse import MAX_BYTES, SparseMatrix
+from jaxlm.support.crossovers import crossovers
 from jaxlm.support.numerics import split
-
-# Damped steps have no short cut. They factor a dense matrix up to this order.
-_LARGEST_DENSE = 2000
 
 
 class MarketBlocks(Blocks):
@@ -89,12 +87,12 @@ class MarketBlocks(Blocks):
             magnitudes(outer[3] * x, power).sum(0),
         )
 
-    def factor(self, jacobian: Jacobian, damping: Array, quick: bool) -> Solve:
-        if sum(self.widths) <= _LARGEST_DENSE:
-            return super().factor(jacobian, damping, quick)
-        return SparseMatrix(self.coordinates(), MAX_BYTES).factor(jacobian, damping, quick)
+    def factor(self, jacobian: Jacobian, damping: Array, low_precision: bool) -> Solve:
+        if sum(self.widths) <= crossovers.dense_market:
+            return super().factor(jacobian, damping, low_precision)
+        return SparseMatrix(self.coordinates(), MAX_BYTES).factor(jacobian, damping, low_precision)
 
-    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
+    def factor_square(self, jacobian: Jacobian, low_precision: bool) -> Solve:
         # Divided by its scales, J is [D −Aᵀ; A Δ] with a diagonal D. Eliminating u and x leaves
         # Δ + AD⁻¹Aᵀ in (β, p), where each buyer meets only goods, and each good only buyers.
         left, diagonal = divided_by_scales(self, jacobian)
@@ -102,7 +100,7 @@ class MarketBlocks(Blocks):
         ease = 1 / for_x
         links = U * ease
         dual = _bipartite(
-            1 / for_u + (U * links).sum(1) + for_beta, ease.sum(0) + for_p, links, quick
+            1 / for_u + (U * links).sum(1) + for_beta, ease.sum(0) + for_p, links, low_precision
         )
 
         def solve(rhs: Array) -> Array:
@@ -112,11 +110,11 @@ class MarketBlocks(Blocks):
             return _joined((f_u - beta) / for_u, x, beta, p) / jacobian.right
 
         def refined(rhs: Array) -> Array:
-            rough = solve(rhs)
-            return rough + solve(rhs - jacobian.mv(rough))
+            first = solve(rhs)
+            return first + solve(rhs - jacobian.mv(first))
 
         # The elimination cancels about half of the digits, which float32 cannot spare.
-        return solve if quick and U.dtype == jnp.float64 else refined
+        return solve if low_precision and U.dtype == jnp.float64 else refined
 
 
 def _joined(*parts: Array) -> Array:
@@ -124,16 +122,16 @@ def _joined(*parts: Array) -> Array:
 
 
 def _bipartite(
-    first: Array, second: Array, links: Array, quick: bool
+    first: Array, second: Array, links: Array, low_precision: bool
 ) -> Callable[[Array, Array], tuple[Array, ...]]:
     """Solve with [diag(first) −links; −linksᵀ diag(second)], by eliminating the longer side."""
     if len(first) < len(second):
-        swapped = _bipartite(second, first, links.T, quick)
+        swapped = _bipartite(second, first, links.T, low_precision)
         return lambda f, g: swapped(g, f)[::-1]
     rows, columns = 1 / jnp.sqrt(first), 1 / jnp.sqrt(second)
     half = rows[:, None] * links * columns
     complement = add_diagonal(-half.T @ half, jnp.ones_like(second))
-    reduced = kernels.general(complement, len(second) <= tiny.MAX_ORDER and quick)
+    reduced = kernels.general(complement, len(second) <= tiny.MAX_ORDER and low_precision)
 
     def solve(f: Array, g: Array) -> tuple[Array, Array]:
         scaled = reduced(columns * g + (rows * f) @ half)

@@ -19,14 +19,18 @@ from jaxlm.linalg.kernels.native.library import kernels_in_use
 from jaxlm.linalg.operators import Jacobian, add_diagonal
 from jaxlm.linalg.products import scaled_sums
 from jaxlm.linalg.structured.saddle import WithConstraints
-from jaxlm.support.numerics import concatenate, diagonal_of, epsilon, largest, positive_or, split
+from jaxlm.support.numerics import concatenate, diagonal_of, epsilon, norm_inf, positive_or, split
 from jaxlm.support.pytree import select
 
-# dv is found from the last rows unless its entry there is below this share of that in the first.
-_LEAST_PIVOT = 0.01
-# An active row gives way by this share of its length, so that it can be eliminated. Repeated steps
-# are then those of the method of multipliers. Only double precision has the digits to spare.
-_LEAST_GIVE = 1e-7
+
+class _Settings(NamedTuple):
+    least_pivot: float = 0.01  # dv's entry in the last rows must be this × that in the first.
+    # An active row is regularised by this × its length, so that it can be eliminated. Repeated
+    # steps are then those of the method of multipliers. Only float64 has the digits to spare.
+    regularisation: float = 1e-7
+
+
+settings = _Settings()
 
 
 class RangeBlocks(WithConstraints):
@@ -46,20 +50,23 @@ class RangeBlocks(WithConstraints):
     def eliminated(self) -> int:
         return self.widths[0] * (2 if self.blocks[1, 1].dtype == jnp.float64 else 1)
 
-    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
+    def factor_square(self, jacobian: Jacobian, low_precision: bool) -> Solve:
         assert jacobian.shift is not None
         kept = [as_dense(self.A), jacobian.right]
-        parts = [self.blocks[1, 1], jacobian.shift, jacobian.left, *kept]
+        parts = [as_dense(self.blocks[1, 1]), jacobian.shift, jacobian.left, *kept]
         if kernels_in_use() and sum(self.widths[1:]) <= kernels.largest_batched_order():
-            return Factoring("ranges", _factors, _by_factors).of(parts, quick, kept)
+            return Factoring("ranges", _factors, _by_factors).of(parts, low_precision, kept)
         reduced, table = _reduced(*parts)
-        condenses = quick and table.dtype == jnp.float64
-        solve = reduced.condensed() if condenses else kernels.general(reduced.whole(), quick)
+        condenses = low_precision and table.dtype == jnp.float64
+        if condenses:
+            solve = reduced.condensed()
+        else:
+            solve = kernels.general(reduced.whole(), low_precision)
         return functools.partial(_step, solve, table, *kept)
 
 
 class _Reduced(NamedTuple):
-    """[diag(rows) P + diag(shift), diag(rows) Aᵀ; diag(coupling) A, −diag(gamma)] diag(units)."""
+    """[diag(rows) P + diag(shift), diag(rows) Aᵀ; diag(coupling) A, −diag(gamma)] diag(columns)."""
 
     P: Array
     A: Array
@@ -67,18 +74,19 @@ class _Reduced(NamedTuple):
     shift: Array
     coupling: Array
     gamma: Array
-    units: Array
+    columns: Array
 
     def whole(self) -> Array:
-        P, A, rows, shift, coupling, gamma, units = self
+        P, A, rows, shift, coupling, gamma, columns = self
         top = concatenate([add_diagonal(rows[:, None] * P, shift), rows[:, None] * A.T], 1)
-        return concatenate([top, concatenate([coupling[:, None] * A, jnp.diag(-gamma)], 1)]) * units
+        bottom = concatenate([coupling[:, None] * A, jnp.diag(-gamma)], 1)
+        return concatenate([top, bottom]) * columns
 
     def condensed(self) -> Solve:
         """Eliminate dy too, which leaves P + Aᵀ diag(coupling / gamma) A of order n."""
-        P, A, rows, shift, coupling, gamma, units = self
-        sizes = scaled_sums(A, 1.0, jnp.sqrt(rows * units[: len(P)]), 2, axis=1)
-        gamma = jnp.maximum(gamma, _LEAST_GIVE * coupling * sizes)
+        P, A, rows, shift, coupling, gamma, columns = self
+        sizes = scaled_sums(A, 1.0, jnp.sqrt(rows * columns[: len(P)]), 2, axis=1)
+        gamma = jnp.maximum(gamma, settings.regularisation * coupling * sizes)
         before = 1 / concatenate([rows, jnp.where(gamma > 0, gamma, 1)])
         stiffness, extra = coupling * before[len(P) :], shift * before[: len(P)]
         normal = P + kernels.product(stiffness[:, None] * A, A, transpose_left=True)
@@ -88,7 +96,7 @@ class _Reduced(NamedTuple):
         def solve(rhs: Array) -> Array:
             force, pull = split(before * rhs, A.shape[::-1])
             dx = scale * inner(scale * (force + pull @ A))
-            return concatenate([dx, stiffness * (A @ dx) - pull]) / units
+            return concatenate([dx, stiffness * (A @ dx) - pull]) / columns
 
         return solve
 
@@ -98,8 +106,8 @@ def _reduced(P: Array, shift: Array, left: Array, A: Array, right: Array) -> tup
     m, n = A.shape
     (alpha, x_shift, delta), (beta, rows, c) = (split(a, (m, n, m)) for a in (shift / right, left))
     # An x on its own bound has no row of G′ left, and would get an infinite diagonal.
-    rows = jnp.maximum(rows, epsilon(A) ** 2 * positive_or(largest(rows), 1.0))
-    by_last, zero, one = c > _LEAST_PIVOT * alpha, jnp.zeros_like(c), jnp.ones_like(c)
+    rows = jnp.maximum(rows, epsilon(A) ** 2 * positive_or(norm_inf(rows), 1.0))
+    by_last, zero, one = c > settings.least_pivot * alpha, jnp.zeros_like(c), jnp.ones_like(c)
     scale = 1 / jnp.where(by_last, c, alpha)
     of_dv = select(by_last, [c, -delta, zero, one], [zero, beta, one, zero])
     coupling, gamma = scale * alpha * c, scale * (beta * c + delta * alpha)

@@ -11,11 +11,9 @@ from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.operators import Jacobian, add_diagonal
 from jaxlm.linalg.products import Placed
 from jaxlm.linalg.structured.blocks import Blocks
+from jaxlm.support.crossovers import crossovers
 from jaxlm.support.numerics import concatenate, diagonal_of, epsilon, positive_or, split
 from jaxlm.support.pytree import replace
-
-# Below this order one LU factorisation is quicker than two Cholesky factors and their products.
-_ELIMINATION_ORDER = 200
 
 
 def divided_by_scales(matrix: Blocks, jacobian: Jacobian) -> tuple[Array, Array]:
@@ -67,15 +65,15 @@ class SaddleBlocks(WithConstraints):
         blocks = {(0, 1): -A.T, (1, 0): A} | ({} if M is None else {(0, 0): M})
         return cls(blocks, (n, m), (n, m), A)
 
-    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
-        if quick and sum(self.widths) >= _ELIMINATION_ORDER:
+    def factor_square(self, jacobian: Jacobian, low_precision: bool) -> Solve:
+        if low_precision and sum(self.widths) >= crossovers.saddle_elimination:
             return self._eliminated(jacobian)
-        return kernels.general(self._assembled(jacobian), quick)
+        return kernels.general(self._assembled(jacobian), low_precision)
 
     def _assembled(self, jacobian: Jacobian) -> Array:
         """J, scaled block by block: XLA's fusion of the whole would branch at every entry."""
         (d, delta), (upper, lower), (x, y) = (split(a, self.widths) for a in jacobian[1:])  # type: ignore[arg-type]
-        M, A = self.blocks[0, 0], self.blocks[1, 0]
+        M, A = as_dense(self.blocks[0, 0]), as_dense(self.blocks[1, 0])
         top = add_diagonal(upper[:, None] * M * x, d), -upper[:, None] * A.T * y
         bottom = lower[:, None] * A * x, jnp.diag(delta)
         return concatenate(concatenate(row, 1) for row in (top, bottom))
@@ -83,8 +81,8 @@ class SaddleBlocks(WithConstraints):
     def _eliminated(self, jacobian: Jacobian) -> Solve:
         # Divided by its row and column scales, J is [M + D −Aᵀ; A Δ]. Eliminate x with W = M + D,
         # and factor the complement Δ + AW⁻¹Aᵀ.
-        M, A, n = self.blocks[0, 0], self.blocks[1, 0], self.widths[0]
-        dtype = kernels.quick_dtype(M)
+        M, A, n = as_dense(self.blocks[0, 0]), as_dense(self.blocks[1, 0]), self.widths[0]
+        dtype = kernels.low_precision_dtype(M)
         left, diagonal = divided_by_scales(self, jacobian)
         d, delta = split(diagonal, self.widths)
         # Unit rows and a unit diagonal keep single-precision factors within range.

@@ -18,13 +18,9 @@ from jaxlm.linalg.kernels.native.library import factors_in_kernels
 from jaxlm.linalg.operators import Jacobian, add_diagonal
 from jaxlm.linalg.products import Placed
 from jaxlm.linalg.structured.blocks import Blocks
+from jaxlm.support.crossovers import crossovers
 from jaxlm.support.numerics import concatenate, diagonal_of, pad_to, split
-from jaxlm.support.platforms import on_accelerator
-
-# Beyond this many pairs, copying P, Q and R into one matrix costs more than it saves.
-_LARGEST_JOINED = 16
-# The kernel rounds to single precision as it forms the matrix, which pays from this order on.
-_SINGLE_FROM_ORDER = 32
+from jaxlm.support.platforms import platform
 
 
 class SlackBlocks(Blocks):
@@ -40,7 +36,7 @@ class SlackBlocks(Blocks):
     def of(cls, P: AnyMatrix, Q: AnyMatrix, R: AnyMatrix) -> "SlackBlocks":
         n, m = P.shape[1], R.shape[1]
         equations = Blocks({(0, 0): P, (0, 1): Q, (0, 2): R}, (n + m,), (n, n, m))
-        if not equations.is_sparse and n <= _LARGEST_JOINED:
+        if not equations.is_sparse and n <= crossovers.joined_pairs:
             equations = Blocks({(0, 0): equations.dense()}, (n + m,), (2 * n + m,))
         blocks = {(0, 1): jnp.ones((), P.dtype), (1, 0): P, (1, 1): Q, (1, 2): R}
         return cls(blocks, (n, n + m), (n, n, m), equations)
@@ -62,24 +58,24 @@ class SlackBlocks(Blocks):
         assert jacobian.shift is not None
         return [*(self.blocks[1, j] for j in range(3)), *jacobian[1:]]  # type: ignore[list-item]
 
-    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
+    def factor_square(self, jacobian: Jacobian, low_precision: bool) -> Solve:
         parts, order = self._parts(jacobian), self.heights[1]
         if factors_in_kernels(order):
-            single = order >= _SINGLE_FROM_ORDER
-            return Factoring("slack", _factors, _by_factors, single=single).of(parts, quick)
-        reduced, across, slopes = _reduced(*parts, rough=quick)
-        if quick and on_accelerator() and order <= tiny.MAX_ORDER:
+            single = order >= crossovers.single_precision_slack
+            return Factoring("slack", _factors, _by_factors, single=single).of(parts, low_precision)
+        reduced, across, slopes = _reduced(*parts, low_precision=low_precision)
+        if low_precision and platform().inverts_tiny_steps and order <= tiny.MAX_ORDER:
             return functools.partial(jnp.matmul, _inverse(reduced, across, slopes))
-        return functools.partial(_step, kernels.general(reduced, quick), across, slopes)
+        return functools.partial(_step, kernels.general(reduced, low_precision), across, slopes)
 
-    def factor(self, jacobian: Jacobian, damping: Array, quick: bool) -> Solve:
-        if not quick or jnp.ndim(damping) > 0:
-            return super().factor(jacobian, damping, quick)
+    def factor(self, jacobian: Jacobian, damping: Array, low_precision: bool) -> Solve:
+        if not low_precision or jnp.ndim(damping) > 0:
+            return super().factor(jacobian, damping, low_precision)
         # The step is Jᵀ(JJᵀ + λI)⁻¹F. With E = D₁² + D₂² + λI and B = PD₁ + QD₂, the Schur
         # complement of E is S = LLᵀ + λI − BE⁻¹Bᵀ. XLA moves the constant LLᵀ out of the loop.
         parts = self._parts(jacobian)
-        d1, d2, rows, units = _scales(*parts)
-        P, Q, R = map(jnp.multiply, parts, units)
+        d1, d2, rows, columns = _scales(*parts)
+        P, Q, R = map(jnp.multiply, parts, columns)
         n, e = len(d1), d1**2 + d2**2 + damping
         gram = P @ P.T + Q @ Q.T + R @ R.T
         half = (P * d1 + Q * d2) / jnp.sqrt(e)
@@ -100,11 +96,11 @@ def _scales(*parts: Array) -> tuple[Array, Array, Array, list[Array]]:
     """D₁, D₂, the scales of L's rows, and those of the columns of P, Q and R."""
     P, _, R, shift, left, right = parts
     n = P.shape[1]
-    units = split(right, (n, n, R.shape[1]))
-    return shift[:n], left[:n] * units[1], left[n:], units
+    columns = split(right, (n, n, R.shape[1]))
+    return shift[:n], left[:n] * columns[1], left[n:], columns
 
 
-def _reduced(*parts: Array, rough: bool = False) -> tuple[Array, Array, list[Array]]:
+def _reduced(*parts: Array, low_precision: bool = False) -> tuple[Array, Array, list[Array]]:
     """[PD₂ − QD₁, R], PD₁ + QD₂, and (D₁, D₂, 1), where each pair is divided by its length.
 
     The diagonal rows are solved by dx = D₁g + D₂t and ds = D₂g − D₁t for any t, where g is their
@@ -115,7 +111,7 @@ def _reduced(*parts: Array, rough: bool = False) -> tuple[Array, Array, list[Arr
     d1, d2, _ = slopes = [d1 * scale, d2 * scale, scale]
     # XLA would keep a scaled copy of each matrix if the scales were not multiplied first.
     blocks = P * (x * d2) - Q * (s * d1), R * y, P * (x * d1) + Q * (s * d2)
-    dtype = kernels.quick_dtype(P) if rough else P.dtype
+    dtype = kernels.low_precision_dtype(P) if low_precision else P.dtype
     *reduced, across = ((rows[:, None] * block).astype(dtype) for block in blocks)
     return concatenate(reduced, 1), across, slopes
 
@@ -132,7 +128,7 @@ def _inverse(reduced: Array, across: Array, slopes: list[Array]) -> Array:
     """`_step` on every column of the identity. Each step is then one kernel instead of three."""
     (order, n), (d1, d2, scale) = across.shape, slopes
     sides = concatenate([-across, jnp.eye(order, dtype=across.dtype)], 1)
-    t, dy = split(kernels.general(reduced, quick=False)(sides), (n, order - n))
+    t, dy = split(kernels.general(reduced, low_precision=False)(sides), (n, order - n))
     g, d1, d2 = jnp.eye(n, n + order, dtype=across.dtype), d1[:, None], d2[:, None]
     return concatenate([d1 * g + d2 * t, d2 * g - d1 * t, dy]) * pad_to(scale, n + order, 1)
 

@@ -1,7 +1,7 @@
 """A sparse G′, and the choice between factoring it as a band and on the host."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,16 +16,21 @@ from jaxlm.linalg.kernels.host.factors import Structure
 from jaxlm.linalg.kernels.host.ordering import find_ordering
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.linalg.products import Scales, scaled_sums
-from jaxlm.support.platforms import on_accelerator
+from jaxlm.support.platforms import platform
 from jaxlm.support.pytree import static
 
-# On a CPU a band is quicker only for so few unknowns that a batch runs side by side.
-LARGEST_BAND_ON_CPU = 256
 # The most that factors may take, unless the user says otherwise.
 MAX_BYTES = 2**31
-# A band on an accelerator may make this many multiplications for each of the host's, and so many
-# more in the time of the calls to the host. Both come from published rates, not from a timing.
-_ACCELERATOR_SPEEDUP, _HOST_CALL_WORK = 1000, 10**8
+
+
+class _Settings(NamedTuple):
+    """What a band on an accelerator may cost. These come from published rates, not a timing."""
+
+    speedup: int = 1000  # Its multiplications for each of the host's.
+    host_call_work: int = 10**8  # Those that it makes in the time of the calls to the host.
+
+
+settings = _Settings()
 
 
 def suits_band(pattern: Pattern, dtype: Any, max_bytes: int) -> bool:
@@ -34,13 +39,13 @@ def suits_band(pattern: Pattern, dtype: Any, max_bytes: int) -> bool:
     if rows != size:  # Its steps factor [I Kᵀ; K −I].
         ends = pattern.rows + size, pattern.columns
         pattern = Pattern(np.concatenate(ends), np.concatenate(ends[::-1]), (rows + size,) * 2)
-    if not on_accelerator() and pattern.shape[0] > LARGEST_BAND_ON_CPU:
+    if pattern.shape[0] > platform().largest_band:
         return False
     band = banded.find_band(pattern)
     if band.entries_held * dtype.itemsize > max_bytes:
         return False
-    excess = band.block_rows * band.block**3 - _HOST_CALL_WORK
-    return excess <= 0 or excess <= _ACCELERATOR_SPEEDUP * find_ordering(pattern).work
+    excess = band.block_rows * band.block**3 - settings.host_call_work
+    return excess <= 0 or excess <= settings.speedup * find_ordering(pattern).work
 
 
 class SparseMatrix(Operator):
@@ -72,7 +77,7 @@ class SparseMatrix(Operator):
         product = left.times_sparse(self.entries * right[self.entries.pattern.columns])
         return SparseMatrix(product + shift.coordinates(), self.max_bytes)
 
-    def factor_square(self, jacobian: Jacobian, quick: bool) -> Solve:
+    def factor_square(self, jacobian: Jacobian, low_precision: bool) -> Solve:
         pattern = self.entries.pattern
         shift = jnp.zeros_like(jacobian.right) if jacobian.shift is None else jacobian.shift
         arrays = self.entries.values, jacobian.left, jacobian.right, shift
@@ -88,7 +93,7 @@ class SparseMatrix(Operator):
             )
         return host.factor(structure, arrays, jacobian.mv, functools.partial(_by_band, pattern))
 
-    def factor(self, jacobian: Jacobian, damping: Array, quick: bool) -> Solve:
+    def factor(self, jacobian: Jacobian, damping: Array, low_precision: bool) -> Solve:
         solve, size = self.factor_augmented(jacobian, damping), self.entries.shape[1]
         return lambda rhs: solve(jnp.pad(rhs, (size, 0)))
 
@@ -108,7 +113,7 @@ class SparseMatrix(Operator):
         )
         whole = SparseMatrix(_augmented(scaled), self.max_bytes, ((size, size + rows),))
         ones = jnp.ones(size + rows, dtype)
-        solve = Jacobian(whole, ones, ones, ones).factor_square(quick=False)
+        solve = Jacobian(whole, ones, ones, ones).factor_square(low_precision=False)
         return lambda rhs: scale * solve(jnp.concatenate([scale * rhs[:size], -rhs[size:]]))[:size]
 
 

@@ -5,24 +5,24 @@ from typing import ClassVar
 from jax import Array
 
 from jaxlm.iteration.instance import Instance
-from jaxlm.iteration.tally import Tally
+from jaxlm.iteration.statistics import Statistics
 from jaxlm.methods.auto.attempts import fall_back, make_first
 from jaxlm.methods.auto.plan import plan_for
-from jaxlm.methods.base import Method
+from jaxlm.methods.base import BaseMethod
 from jaxlm.support.pytree import static
 from jaxlm.systems.system import System
-from jaxlm.verdict.base import JudgedPoint
+from jaxlm.termination.base import Result
 
 
-class Auto(Method):
+class Auto(BaseMethod):
     """The default: fast on easy problems, persistent on hard ones, with nothing to tune.
 
-    It works in units in which the problem is well scaled. On the equations F(z) = 0 of the smoothed
-    minimum, it takes several guarded steps d = −(J + δI)⁻¹F on each factorisation. A fit gets
-    Levenberg–Marquardt steps instead, and a QP with w = 0 begins where an active-set
-    method ends. An instance that stalls goes on to fallbacks: plain Newton, the central path,
-    nonmonotone LM, a homotopy, and restarts from fixed pseudo-random points. `Solution.stage`
-    says which found the answer, and the manual's page "How it works" derives the steps.
+    It equilibrates the problem, and takes Newton and chord steps d = −(J + δI)⁻¹F on the equations
+    F(z) = 0 of the smoothed minimum. A fit gets Levenberg–Marquardt steps instead, and a QP with
+    w = 0 begins where a dual active-set method ends. An instance that stalls goes on to fallbacks:
+    semismooth Newton, an interior-point method, nonmonotone LM, a homotopy, and restarts from
+    fixed pseudo-random points. `Solution.stage` says which found the answer, and the manual's
+    page "How it works" derives the steps.
 
     Args:
         fallbacks: False stops after the first attempt. That shortens compilation inside `jit`,
@@ -46,15 +46,15 @@ class Auto(Method):
         return system.inside(x) if system.matrix is None else x
 
     def run(
-        self, instance: Instance, known_value: Array | None, tally: Tally
-    ) -> tuple[JudgedPoint, Tally]:
-        best, tally = make_first(plan_for(instance)[0], instance, tally)
-        return instance.on_bounds(best), tally
+        self, instance: Instance, known_value: Array | None, stats: Statistics
+    ) -> tuple[Result, Statistics]:
+        best, stats = make_first(plan_for(instance)[0], instance, stats)
+        return instance.on_bounds(best), stats
 
     def resume(
-        self, instance: Instance, best: JudgedPoint, tally: Tally
-    ) -> tuple[JudgedPoint, Tally]:
+        self, instance: Instance, best: Result, stats: Statistics
+    ) -> tuple[Result, Statistics]:
         if not self.fallbacks:
-            return instance.reviewed(best, tally.steps), tally
-        best, tally = fall_back(plan_for(instance)[1:], instance, best, tally)
-        return instance.on_bounds(best), tally
+            return instance.final_check(best, stats.steps), stats
+        best, stats = fall_back(plan_for(instance)[1:], instance, best, stats)
+        return instance.on_bounds(best), stats

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxlm.iteration.stepper import Step, Stepper
+from jaxlm.iteration.stepper import Memory, Step, Stepper
 from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.pytree import cast
@@ -16,7 +17,7 @@ from jaxlm.support.pytree import cast
 T = TypeVar("T")
 
 
-def row_of(rows: Sequence[T], index: Array, dtype: Any) -> T:
+def row_of(rows: Sequence[T], index: Array, dtype: np.dtype) -> T:
     """rows[index], for trees of one structure. A leaf that they all share stays a plain value."""
 
     def entry(*column: Any) -> Any:
@@ -34,7 +35,7 @@ class OneOf(NamedTuple):
     chosen: Array | int
 
     @classmethod
-    def at(cls, rows: Sequence[Stepper], index: Array, dtype: Any) -> "OneOf":
+    def at(cls, rows: Sequence[Stepper], index: Array, dtype: np.dtype) -> "OneOf":
         kinds = {type(row): row for row in rows}
         steppers = [
             row_of([row if type(row) is kind else other for row in rows], index, dtype)
@@ -42,18 +43,23 @@ class OneOf(NamedTuple):
         ]
         return cls(steppers, row_of([list(kinds).index(type(row)) for row in rows], index, dtype))
 
-    def init(self, equations: Reformulated, point: Point, operator: Operator) -> list[Any]:
+    def init(self, equations: Reformulated, point: Point, operator: Operator) -> list[Memory]:
         return [stepper.init(equations, point, operator) for stepper in self.steppers]
 
     def step(
-        self, equations: Reformulated, point: Point, operator: Operator, memory: list[Any], k: Array
+        self,
+        equations: Reformulated,
+        point: Point,
+        operator: Operator,
+        memory: list[Memory],
+        k: Array,
     ) -> Step:
         def take(i: int) -> Step:
             step = self.steppers[i].step(equations, point, operator, memory[i], k)
             return step._replace(
                 memory=[*memory[:i], step.memory, *memory[i + 1 :]],
                 evaluations=jnp.int32(step.evaluations),
-                progress=step.point.norm if step.progress is None else step.progress,
+                merit=step.point.norm if step.merit is None else step.merit,
             )
 
         return lax.switch(self.chosen, [functools.partial(take, i) for i in range(len(memory))])

@@ -1,4 +1,4 @@
-"""Following a curve from a trivial problem to the real one, through any turns it takes."""
+"""Pseudo-arclength continuation from a trivial problem to the real one, through turning points."""
 
 import math
 from typing import NamedTuple
@@ -9,24 +9,28 @@ from jax import Array
 
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Operator
-from jaxlm.methods.auto.smooth import OnSmoothEquations
+from jaxlm.methods.auto.merit import OnSmoothMerit
 from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.control import repeat
-from jaxlm.support.numerics import epsilon, largest, norm
+from jaxlm.support.numerics import epsilon, norm, norm_inf
 from jaxlm.support.pytree import select
 
-# The curve starts at ρ = e⁶, where the proximal term swamps G.
-_FIRST_LEVEL = 6.0
-# A curve that climbs back to this log ρ is heading away from the problem for good.
-_HIGHEST_LEVEL = 50
-# The weight that rounds the kinks midway along the curve. It vanishes at both ends.
-_SMOOTHING = 0.1
-# As shares of the step's length: a correction that counts as arrival, and the largest first one.
-# A longer first correction may land on another branch of the curve.
-_ON_THE_CURVE, _LARGEST_CORRECTION = 1e-3, 0.3
-# A step is halved if it needs more corrections than the first number. If it needs no more
-# evaluations than the second, the next is doubled, up to the longest.
-_MOST_CORRECTIONS, _EASY_EVALUATIONS, _LONGEST = 8, 5, 2
+
+class _Settings(NamedTuple):
+    first_level: float = 6.0  # The curve starts at ρ = e⁶, where the proximal term swamps G.
+    highest_level: int = 50  # A curve that climbs back to this log ρ has left the problem for good.
+    last_power: float = 0.6  # At ρ = ε to this power, a local method can finish.
+    smoothing: float = 0.1  # The weight that rounds the kinks midway. It vanishes at both ends.
+    # Beside the step's length: a correction that counts as arrival, and the largest first one. A
+    # longer one may land on another branch of the curve.
+    on_the_curve: float = 1e-3
+    largest_correction: float = 0.3
+    corrections: int = 8  # A step that needs more is halved.
+    easy_evaluations: int = 5  # After one that needs no more, the next is doubled,
+    longest: int = 2  # up to this length.
+
+
+settings = _Settings()
 
 
 class _Track(NamedTuple):
@@ -50,7 +54,7 @@ class _Trial(NamedTuple):
     done: Array
 
 
-class Homotopy(OnSmoothEquations):
+class Homotopy(OnSmoothMerit):
     """Track the solutions of the problem with G + ρ(x − anchor) and w + μ(ρ), as ρ → 0.
 
     Steps go by arc length in (x, log ρ), so ρ may rise again on the way. That carries the curve
@@ -59,27 +63,28 @@ class Homotopy(OnSmoothEquations):
     """
 
     def _init(self, equations: Reformulated, point: Point) -> _Track:
-        level = _FIRST_LEVEL + jnp.log1p(largest(point.residual))
+        level = settings.first_level + jnp.log1p(norm_inf(point.residual))
         heading = jnp.zeros(point.z.size + 1, level.dtype).at[-1].set(-1)
         return _Track(point.z, level, heading, jnp.ones_like(level))
 
     def _step(
         self, equations: Reformulated, point: Point, operator: Operator, track: _Track
     ) -> Step:
-        assert equations.units is not None
-        sizes, eps = equations.units.rows, epsilon(point.z)
+        assert equations.scaling is not None
+        sizes, eps = equations.scaling.rows, epsilon(point.z)
 
         def relaxed(z: Array, value: Array, level: Array) -> tuple[Reformulated, Point]:
-            share = jax.nn.sigmoid(level)
-            blend = jax.nn.sigmoid(-level) * value + share * sizes * (z - track.anchor)
-            smooth = equations.smoothed(_SMOOTHING * (share * jax.nn.sigmoid(-level)) ** 2)
+            fraction = jax.nn.sigmoid(level)
+            blend = jax.nn.sigmoid(-level) * value + fraction * sizes * (z - track.anchor)
+            midway = (fraction * jax.nn.sigmoid(-level)) ** 2
+            smooth = equations.smoothed(settings.smoothing * midway)
             return smooth, smooth.point(z, blend)
 
         smooth, here = relaxed(point.z, point.value, track.level)
         jacobian = smooth.jacobian(here, operator)
         proximal = jacobian.left * jax.nn.sigmoid(track.level) * sizes
         jacobian = jacobian._replace(left=jacobian.left * jax.nn.sigmoid(-track.level))
-        solve = jacobian.shifted(proximal).factor_square(quick=False)
+        solve = jacobian.shifted(proximal).factor_square(low_precision=False)
         drift = jax.jvp(
             lambda level: relaxed(point.z, point.value, level)[1].residual,
             (track.level,),
@@ -87,7 +92,7 @@ class Homotopy(OnSmoothEquations):
         )[1]
 
         # Lengths are relative to the size of the unknowns, so that the curve can go far quickly.
-        scale = 1 + largest(point.z)
+        scale = 1 + norm_inf(point.z)
         tangent = jnp.append(-solve(drift) / scale, 1)
         tangent *= jnp.where(jnp.dot(tangent, track.heading) < 0, -1, 1) / norm(tangent)
 
@@ -102,11 +107,13 @@ class Homotopy(OnSmoothEquations):
             move = jnp.append(-solve(relaxed(z, new.value, level)[1].residual) / scale, 0)
             move -= jnp.dot(move, tangent) * tangent
             size = norm(move)
-            close = size <= _ON_THE_CURVE * trial.length + eps**0.75
+            close = size <= settings.on_the_curve * trial.length + eps**0.75
             allowed = jnp.where(
-                trial.corrections == 0, _LARGEST_CORRECTION * trial.length, trial.moved_by / 2
+                trial.corrections == 0,
+                settings.largest_correction * trial.length,
+                trial.moved_by / 2,
             )
-            failed = ~close & ~((size <= allowed) & (trial.corrections < _MOST_CORRECTIONS))
+            failed = ~close & ~((size <= allowed) & (trial.corrections < settings.corrections))
             onward = new._replace(z=z + move[:-1] * scale), level + move[-1]
             return _Trial(
                 *select(close, (new, level), onward),
@@ -119,10 +126,11 @@ class Homotopy(OnSmoothEquations):
 
         zero = jnp.int32(0)
         start = _Trial(point, track.level, track.length, zero, track.length, zero, jnp.array(False))
-        most = (_MOST_CORRECTIONS + 1) * math.ceil(math.log2(_LONGEST / eps**0.5))
+        most = (settings.corrections + 1) * math.ceil(math.log2(settings.longest / eps**0.5))
         trial = repeat(lambda t: ~t.done & (t.length > eps**0.5), correct, start, most)
         length = jnp.minimum(
-            jnp.where(trial.evaluations <= _EASY_EVALUATIONS, 2, 1) * trial.length, _LONGEST
+            jnp.where(trial.evaluations <= settings.easy_evaluations, 2, 1) * trial.length,
+            settings.longest,
         )
         new = select(trial.done, trial.point, point)
         return Step(
@@ -130,6 +138,6 @@ class Homotopy(OnSmoothEquations):
             _Track(track.anchor, trial.level, tangent, length),
             trial.evaluations,
             stalled=~trial.done
-            | (trial.level < 0.6 * jnp.log(eps))
-            | (trial.level > _HIGHEST_LEVEL),
+            | (trial.level < settings.last_power * jnp.log(eps))
+            | (trial.level > settings.highest_level),
         )

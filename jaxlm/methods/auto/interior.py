@@ -1,4 +1,4 @@
-"""Following the central path from inside the bounds, with Mehrotra's predictor and corrector."""
+"""A primal–dual interior-point method, with Mehrotra's predictor and corrector."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,15 +10,20 @@ from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.control import repeat
-from jaxlm.support.numerics import epsilon, largest, norm, pad_to, sum_of
+from jaxlm.support.numerics import epsilon, norm, norm_inf, pad_to, sum_of
 from jaxlm.support.pytree import Node, select
 
-# The share of the way to the nearest bound that a step may go.
-_TO_THE_BOUNDARY = 0.995
-# The range of the next μ over the present gap. Every step centres a little, and advances a little.
-_LEAST_CENTRING, _MOST_CENTRING = 1e-4, 0.9
-# A step on a nonlinear G may raise the merit by this factor, and is halved at most so many times.
-_LEEWAY, _MOST_HALVINGS = 2, 30
+
+class _Settings(NamedTuple):
+    to_the_boundary: float = 0.995  # The fraction of the way to the nearest bound that a step goes.
+    least_centring: float = 1e-4  # Of σ = μ / gap. Every step centres a little,
+    most_centring: float = 0.9  # and advances a little.
+    nonmonotone: int = 2  # A step on a nonlinear G may raise the merit by this factor.
+    halvings: int = 30  # By then it has shrunk to nothing.
+    proximal_power: float = 0.75  # Of ε: a regularisation that rounding does not swallow.
+
+
+settings = _Settings()
 
 
 class _Pairs(NamedTuple):
@@ -53,7 +58,7 @@ class _Sides(NamedTuple):
         return sum_of(jnp.where(self.present, jnp.abs(excess), 0))
 
 
-class Interior(Node):
+class InteriorPoint(Node):
     """Newton steps on G = Σ ±multiplier and distance∘multiplier = w + μ, as μ → 0.
 
     This is the dependable way for monotone problems. A nonlinear G is only evaluated strictly
@@ -61,16 +66,16 @@ class Interior(Node):
 
     Attributes:
         spread: How far from their bounds the pairs begin, relative to the size of G.
-        relief: The most by which the proximal term is lessened for a large unknown.
+        proximal_range: The proximal regularisation is δ / clip(|z|, 1, this).
     """
 
     spread: Array | float
-    relief: Array | float = math.inf
+    proximal_range: Array | float = math.inf
 
     def init(self, equations: Reformulated, point: Point, operator: Operator) -> _Pairs:
         sides, k = _Sides.of(equations), equations.system.box.size
         distance = sides.sign * (point.z[:k] - sides.bound)
-        level = self.spread * jnp.maximum(largest(point.residual), 1)
+        level = self.spread * jnp.maximum(norm_inf(point.residual), 1)
         if equations.system.matrix is not None:  # Then the distances need not match x at first.
             distance = jnp.maximum(distance, level)
         multiplier = jnp.minimum(level, level**2 / distance)
@@ -81,8 +86,8 @@ class Interior(Node):
     def step(
         self, equations: Reformulated, point: Point, operator: Operator, pairs: _Pairs, k: Array
     ) -> Step:
-        assert equations.units is not None
-        system, sides, units = equations.system, _Sides.of(equations), equations.units
+        assert equations.scaling is not None
+        system, sides, scaling = equations.system, _Sides.of(equations), equations.scaling
         n, eps = system.box.size, epsilon(point.z)
         fixed, count = (
             pad_to(sides.fixed, system.size, False),
@@ -90,6 +95,7 @@ class Interior(Node):
         )
 
         def infeasibility(point: Point, pairs: _Pairs) -> tuple[Array, Array]:
+            """The dual residual G − Σ ±multiplier, and the primal one ±(z − bound) − distance."""
             gaps = sides.sign * (point.z[:n] - sides.bound)
             pushes = jnp.sum(sides.sign * pairs.multiplier, 0)
             rows = equations.scaled(point.value) - pad_to(pushes, system.size)
@@ -105,17 +111,18 @@ class Interior(Node):
         # limit at an active bound, so each row is divided by one plus it.
         distance, multiplier = pairs
         rows, gaps = infeasibility(point, pairs)
-        stiffness = pad_to(jnp.sum(multiplier / distance, 0), system.size)
+        diagonal = pad_to(jnp.sum(multiplier / distance, 0), system.size)
         regularised = system.size if system.aligned else n
-        # A proximal term keeps the matrix regular, and must not hold back a large unknown.
-        proximal = eps**0.75 / jnp.clip(jnp.abs(point.z[:regularised]), 1, self.relief)
-        stiffness += pad_to(proximal, system.size)
-        weights = jnp.where(fixed, 1, 1 / (1 + stiffness))
-        shift = jnp.where(fixed, 1, weights * stiffness)
+        # The regularisation falls with |z|, or it would hold back a large unknown.
+        sizes = jnp.clip(jnp.abs(point.z[:regularised]), 1, self.proximal_range)
+        proximal = eps**settings.proximal_power / sizes
+        diagonal += pad_to(proximal, system.size)
+        weights = jnp.where(fixed, 1, 1 / (1 + diagonal))
+        shift = jnp.where(fixed, 1, weights * diagonal)
         jacobian = Jacobian(
-            operator, shift, jnp.where(fixed, 0, equations.scaled(weights)), units.unknowns
+            operator, shift, jnp.where(fixed, 0, equations.scaled(weights)), scaling.unknowns
         )
-        solve = jacobian.factor_square(quick=False)
+        solve = jacobian.factor_square(low_precision=False)
 
         def direction(products: Array) -> tuple[Array, _Pairs]:
             """The step towards distance∘multiplier = products."""
@@ -126,12 +133,12 @@ class Interior(Node):
             moved = jnp.where(sides.present, sides.sign * dz[:n], 0)
             return dz, _Pairs(moved + gaps, pull - multiplier / distance * moved)
 
-        # The less of the gap a step straight to μ = 0 would leave, the smaller the μ to aim for.
+        # Mehrotra's σ = (the gap after the affine step / the gap)³.
         _, predictor = direction(sides.weight)
-        ahead = _along(pairs, predictor, 1 / jnp.maximum(largest(_falls(pairs, predictor)), 1))
+        ahead = _along(pairs, predictor, 1 / jnp.maximum(norm_inf(_falls(pairs, predictor)), 1))
         gap, predicted = sides.gap(pairs), sides.gap(ahead)
-        share = jnp.clip((predicted / gap) ** 3, _LEAST_CENTRING, _MOST_CENTRING)
-        centring = jnp.where(gap > 0, share * gap, 0) / jnp.maximum(count, 1)
+        sigma = jnp.clip((predicted / gap) ** 3, settings.least_centring, settings.most_centring)
+        centring = jnp.where(gap > 0, sigma * gap, 0) / jnp.maximum(count, 1)
         curvature = predictor.distance * predictor.multiplier
         dz, corrector = direction(sides.weight + centring - curvature)
 
@@ -139,25 +146,25 @@ class Interior(Node):
             trial, new_pairs = equations.evaluate(point.z + t * dz), _along(pairs, corrector, t)
             return merit(trial, new_pairs), trial, new_pairs
 
-        fall, size = largest(_falls(pairs, corrector)), largest(dz)
-        longest = _TO_THE_BOUNDARY / jnp.maximum(fall, _TO_THE_BOUNDARY)
+        fall, size = norm_inf(_falls(pairs, corrector)), norm_inf(dz)
+        longest = settings.to_the_boundary / jnp.maximum(fall, settings.to_the_boundary)
         closed = gap < eps**2 * count
         if system.matrix is not None:  # The residual of an affine G falls with any step.
             finite = size < jnp.inf
             dz = jnp.where(finite, dz, 0)
             reached, new, new_pairs = at(jnp.where(finite, longest, 0))
-            return Step(new, new_pairs, 1, stalled=closed | ~finite, progress=reached)
+            return Step(new, new_pairs, 1, stalled=closed | ~finite, merit=reached)
 
         def shorten(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
             return at(state[1]), state[1] / 2, state[2] + 1
 
-        ceiling = _LEEWAY * merit(point, pairs)
+        ceiling = settings.nonmonotone * merit(point, pairs)
         search = (jnp.full_like(gap, jnp.inf), point, pairs), longest, jnp.int32(0)
         (reached, new, new_pairs), _, evaluations = repeat(
-            lambda state: ~(state[0][0] < ceiling), shorten, search, _MOST_HALVINGS
+            lambda state: ~(state[0][0] < ceiling), shorten, search, settings.halvings
         )
         new, new_pairs = select(found := reached < ceiling, (new, new_pairs), (point, pairs))
-        return Step(new, new_pairs, evaluations, stalled=closed | ~found, progress=reached)
+        return Step(new, new_pairs, evaluations, stalled=closed | ~found, merit=reached)
 
 
 def _along(pairs: _Pairs, direction: _Pairs, t: Array) -> _Pairs:
@@ -165,6 +172,6 @@ def _along(pairs: _Pairs, direction: _Pairs, t: Array) -> _Pairs:
 
 
 def _falls(pairs: _Pairs, direction: _Pairs) -> Array:
-    """The share of its way to zero that the whole step takes each pair."""
+    """The fraction of its way to zero that the whole step takes each pair."""
     moves = zip(pairs, direction, strict=True)
     return jnp.maximum(*(jnp.where(change < 0, -change / old, 0) for old, change in moves))

@@ -1,4 +1,4 @@
-"""Proximal steps, for cones and contacts whose matrix is singular.
+"""The proximal point method, for cones and contacts whose matrix is singular.
 
 Adding α(z − anchor) to G makes the problem strongly monotone, and Newton's method safe. Its
 solution becomes the next anchor. α falls while that is easy, and rises when it fails.
@@ -17,14 +17,20 @@ from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.numerics import epsilon
 from jaxlm.support.pytree import Node, replace, select
 
-# An inner problem is solved once its residual has fallen by this factor.
-_GAIN = 0.01
-# It was easy if that took at most the first number of steps, and is given up after the second.
-_EASY, _TOO_MANY = 6, 20
-# The factors for α after an easy inner problem, and after a failed one.
-_FALL, _RISE = 0.2, 4.0
-# A step is halved until it gains this share of what it promised.
-_ARMIJO = 1e-4
+
+class _Settings(NamedTuple):
+    gain: float = 0.01  # An inner problem is solved once its residual has fallen by this factor.
+    easy: int = 6  # If that took at most so many steps,
+    fall: float = 0.2  # α is multiplied by this.
+    too_many: int = 20  # It is given up after so many,
+    rise: float = 4.0  # and α is multiplied by this.
+    armijo: float = 1e-4  # A step is halved until it gains this fraction of what it promised.
+    # Of ε: an α that rounding does not swallow, and one at which the steps have ceased to move.
+    least_power: float = 0.75
+    most_power: float = -0.25
+
+
+settings = _Settings()
 
 
 class _Memory(NamedTuple):
@@ -33,7 +39,7 @@ class _Memory(NamedTuple):
     inner_steps: Array
 
 
-class Proximal(Node):
+class ProximalPoint(Node):
     """Each step is one Newton step on the present inner problem, with a line search."""
 
     first_alpha: Array | float
@@ -47,20 +53,22 @@ class Proximal(Node):
         (anchor, alpha, steps), eps = memory, epsilon(point.z)
         inner = replace(equations, reformulation=SmoothedMin(), proximal=(alpha, anchor.z))
         here = inner.point(point.z, point.value)
-        d = -inner.jacobian(here, operator).factor_square(quick=False)(here.residual)
+        d = -inner.jacobian(here, operator).factor_square(low_precision=False)(here.residual)
         search = backtrack(
             inner,
             here,
             d,
             inner.evaluate(here.z + d),
             0.5,
-            lambda t: (1 - _ARMIJO * t) * here.norm**2,
+            lambda t: (1 - settings.armijo * t) * here.norm**2,
         )
-        solved = search.point.norm <= _GAIN * inner.point(anchor.z, anchor.value).norm + eps
-        failed = ~solved & (~search.found | (steps + 1 >= _TOO_MANY))
+        solved = search.point.norm <= settings.gain * inner.point(anchor.z, anchor.value).norm + eps
+        failed = ~solved & (~search.found | (steps + 1 >= settings.too_many))
         new = select(failed, anchor, equations.point(search.point.z, search.point.value))
 
-        alpha *= jnp.where(failed, _RISE, jnp.where(solved & (steps < _EASY), _FALL, 1))
+        easy = solved & (steps < settings.easy)
+        alpha *= jnp.where(failed, settings.rise, jnp.where(easy, settings.fall, 1))
         steps = jnp.where(solved | failed, 0, steps + 1)
-        memory = _Memory(select(solved, new, anchor), jnp.maximum(alpha, eps**0.75), steps)
-        return Step(new, memory, 1 + search.evaluations, stalled=alpha > eps**-0.25)
+        anchor = select(solved, new, anchor)
+        memory = _Memory(anchor, jnp.maximum(alpha, eps**settings.least_power), steps)
+        return Step(new, memory, 1 + search.evaluations, stalled=alpha > eps**settings.most_power)

@@ -3,7 +3,7 @@
 import importlib.util
 import warnings
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +21,22 @@ from jaxlm.support.compiling import jitted
 from jaxlm.support.extras import import_extra
 from jaxlm.support.pytree import is_float, is_inexact, is_traced
 
-# From this many unknowns on, and up to this share of nonzeros, sparse steps repay the detection.
-_LARGE, _SPARSE = 500, 0.05
-# The median of this many columns is not misled by one or two dense ones.
-_SAMPLED_COLUMNS = 5
+
+class _Settings(NamedTuple):
+    large: int = 500  # Sparse steps repay the detection from so many unknowns on,
+    density: float = 0.05  # up to this fraction of nonzeros.
+    sampled_columns: int = 5  # Their median is not misled by one or two dense ones.
+
+
+settings = _Settings()
+
 
 _promising: weakref.WeakKeyDictionary[Traced, bool] = weakref.WeakKeyDictionary()
 _last_found: weakref.WeakKeyDictionary[Traced, tuple[Any, Pattern]] = weakref.WeakKeyDictionary()
+
+
+class UndetectedPatternError(ValueError):
+    """asdex cannot follow some operation of the function."""
 
 
 def detect_pattern(fn: Traced, arrays: list[Any]) -> Pattern:
@@ -45,15 +54,15 @@ def detect_pattern(fn: Traced, arrays: list[Any]) -> Pattern:
 
 def pattern_if_sparse(fn: Traced, arrays: list[Any], bounds: tuple[Any, Any]) -> Pattern | None:
     """The pattern, if fn is large enough for it to matter, is sparse, and can be analysed."""
-    if fn.layout.size < _LARGE or not importlib.util.find_spec("asdex"):
+    if fn.layout.size < settings.large or not importlib.util.find_spec("asdex"):
         return None
-    most = _SPARSE * fn.rows * fn.layout.size
+    most = settings.density * fn.rows * fn.layout.size
     try:
         if fn not in _promising:
             point = _sample(fn, arrays, bounds)
             _promising[fn] = (
                 point is not None
-                and _density(fn, *point) <= _SPARSE
+                and _density(fn, *point) <= settings.density
                 and len((found := detect_pattern(fn, arrays)).rows) <= most
                 and _is_complete(fn, found, *point)
             )
@@ -61,7 +70,7 @@ def pattern_if_sparse(fn: Traced, arrays: list[Any], bounds: tuple[Any, Any]) ->
     except ImportError as error:
         warnings.warn(f"This sparse problem is solved as a dense one. {error}", stacklevel=2)
         pattern = None
-    except Exception:  # Nobody asked for the detection, so none of its failures may end a solve.
+    except (UndetectedPatternError, jax.errors.JaxRuntimeError):  # A callback may refuse a sample.
         pattern = None
     _promising[fn] = pattern is not None and len(pattern.rows) <= most
     return pattern if _promising[fn] else None
@@ -85,14 +94,14 @@ def _sample(fn: Traced, arrays: list[Any], bounds: Any) -> tuple[Any, list[Any]]
 
 
 def _density(fn: Traced, x: Any, data: list[Any]) -> float:
-    """The share of nonzeros in a typical column. Detection is slow on a dense Jacobian."""
+    """The fraction of nonzeros in a typical column. Detection is slow on a dense Jacobian."""
 
     @jitted()
     def nonzeros(x: Array, seeds: Array, data: list[Any]) -> Array:
         columns = jax.vmap(lambda seed: jax.jvp(lambda x: fn(x, data), (x,), (seed,))[1])(seeds)
         return jnp.sum(columns != 0, axis=1)
 
-    picks = np.random.default_rng(0).integers(x.size, size=(_SAMPLED_COLUMNS, 1))
+    picks = np.random.default_rng(0).integers(x.size, size=(settings.sampled_columns, 1))
     with jax.core.eval_context():
         counts = nonzeros(x, (np.arange(x.size) == picks).astype(fn.dtype), data)
         return float(np.median(counts)) / fn.rows
@@ -119,8 +128,8 @@ def _detect(fn: Traced, known: list[Any]) -> Pattern:
     samples = [np.ones(spec.shape, spec.dtype) for spec in specs]
     try:
         found = asdex.jacobian_sparsity(flat, np.ones(fn.layout.size, fn.dtype), *samples)
-    except NotImplementedError as error:
-        raise ValueError(
+    except (RuntimeError, ValueError, AssertionError, LookupError) as error:  # asdex gives up so.
+        raise UndetectedPatternError(
             "The sparsity pattern of fn could not be detected. Give it as jaxlm.Sparse(pattern), "
             "or use jaxlm.MatrixFree()."
         ) from error

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jaxlm.problems.tracing.blocks import named, paired
 from jaxlm.solution import RowNames
@@ -21,7 +22,7 @@ IMAGINARY = "Im "
 class Layout(NamedTuple):
     """The structure and shapes of a pytree of unknowns."""
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
 
     @property
@@ -35,7 +36,7 @@ class Layout(NamedTuple):
 
 class ArraySpec(NamedTuple):
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: Any  # NumPy's, or that of a random key.
     weak_type: bool
 
 
@@ -48,7 +49,7 @@ class Signature(NamedTuple):
 
     unknowns: Layout
     dtype: np.dtype
-    structure: Any
+    structure: PyTreeDef
     arguments: tuple[Any, ...]
     pairs_rows: bool
 

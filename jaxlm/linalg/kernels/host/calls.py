@@ -32,11 +32,11 @@ def factor(
     structure: Structure,
     arrays: Sequence[Array],
     product: Solve,
-    twin: Callable[..., Array],
+    jax_fallback: Callable[..., Array],
 ) -> Solve:
     """b ↦ J⁻¹b, where the arrays are G's values, left, right and shift, and `product` is v ↦ Jv.
 
-    Exported code cannot call back, so there twin(transpose, *arrays, b) does the work.
+    Exported code cannot call back, so there jax_fallback(transpose, *arrays, b) does the work.
     """
 
     def solve(transpose: bool, _: Any, rhs: Array) -> Array:
@@ -50,7 +50,7 @@ def factor(
             return lax.bitcast_convert_type(solved, dtype)
 
         return _either.bind(
-            *arrays, rhs, usual=on_host, exported=functools.partial(twin, transpose)
+            *arrays, rhs, usual=on_host, exported=functools.partial(jax_fallback, transpose)
         )
 
     forward, backward = (functools.partial(solve, transpose) for transpose in (False, True))

@@ -12,18 +12,22 @@ from scipy.sparse.linalg import splu
 from jaxlm.linalg.coordinates import Pattern
 from jaxlm.linalg.kernels.host.ordering import Ordering, find_ordering
 
-# SuperLU does twice the arithmetic of qdldl, but in dense blocks. That pays from this many
-# multiplications for each entry of the factor.
-_SUPERNODAL_WORK = 250
-# A diagonal pivot is kept unless it is below this share of its column. Any other costs fill.
-_PIVOT_THRESHOLD = 1e-3
-# Dense rows are scaled by this, so that they become pivots only when no other row can.
-_DENSE_ROW_SCALE = 2.0**-30
-# Added to the diagonal when factors without pivots are too poor, or the matrix is singular.
-_REGULARISATIONS = (1e-9, 1e-6)
-# As shares of the right-hand side: the residual aimed for, and one that calls for safer factors.
-_ACCURATE, _POOR = 1e-11, 1e-5
-_MOST_REFINEMENTS = 8
+
+class _Settings(NamedTuple):
+    # SuperLU does twice the arithmetic of qdldl, but in dense blocks. That pays from this many
+    # multiplications for each entry of the factor.
+    supernodal_work: int = 250
+    pivot_threshold: float = 1e-3  # Of its column. Any pivot off the diagonal costs fill.
+    dense_row_scale: float = 2.0**-30  # So dense rows become pivots only when no other row can.
+    regularisations: tuple[float, ...] = (1e-9, 1e-6)  # For poor or singular factors, in turn.
+    accurate: float = 1e-11  # The relative residual that refinement aims for,
+    poor: float = 1e-5  # and one that calls for safer factors.
+    refinements: int = 8  # Factors that need more are poor.
+
+
+settings = _Settings()
+
+
 # The bytes for an entry of L and its mirror image in U, with their indices.
 _BYTES_PER_ENTRY = 24
 
@@ -107,7 +111,7 @@ class Factoriser:
             x, error = self._refined(self._inverse, rhs, transpose)
             if error < least:
                 result[order], least = x * size, error
-            if least <= _POOR or (safer := next(self._safer, None)) is None:
+            if least <= settings.poor or (safer := next(self._safer, None)) is None:
                 break
             self._inverse = safer
         return result
@@ -117,7 +121,7 @@ class Factoriser:
         matrix = self._matrix.T if transpose else self._matrix
         x, rest, scale = np.zeros_like(rhs), rhs, _norm(rhs)
         error, earlier = 1.0, []  # type: ignore[var-annotated]
-        for count in range(_MOST_REFINEMENTS):
+        for count in range(settings.refinements):
             step = inverse(rest, transpose)
             change = matrix @ step
             for old_step, old_change in earlier:
@@ -130,7 +134,7 @@ class Factoriser:
             if not gain < 1:
                 break
             x, error = better, error * gain
-            if error <= _ACCURATE or (gain > 0.5 and count > 0):
+            if error <= settings.accurate or (gain > 0.5 and count > 0):
                 break
         return x, error
 
@@ -145,9 +149,9 @@ class Factoriser:
         symmetric = symmetric and np.allclose(signed, signed[self._mirror], 1e-6, 0)
         ladder = [(True, 0.0)] if symmetric else []
         if symmetric and self.structure.definite:
-            ladder += [(True, amount) for amount in _REGULARISATIONS]
+            ladder += [(True, amount) for amount in settings.regularisations]
         else:
-            ladder += [(False, 0.0), (False, _REGULARISATIONS[0])]
+            ladder += [(False, 0.0), (False, settings.regularisations[0])]
         for by_symmetry, amount in ladder:
             with contextlib.suppress(RuntimeError):  # Both libraries raise it for a zero pivot.
                 yield (
@@ -164,7 +168,7 @@ class Factoriser:
         scale = similarity * right
         values = scale[self._rows] * signed * scale[self._columns]
         values[self._diagonal] += self._signs * shift
-        if self._ordering.work > _SUPERNODAL_WORK * self._ordering.counts.sum():
+        if self._ordering.work > settings.supernodal_work * self._ordering.counts.sum():
             solve = self._superlu(values, 0.0).solve
         else:
             self._triangle.data = values[self._upper]
@@ -181,10 +185,11 @@ class Factoriser:
         )
 
     def _pivoted_inverse(self, amount: float) -> _Inverse:
-        scale = np.where(self._ordering.dense_rows[self._ordering.order], _DENSE_ROW_SCALE, 1)
+        dense = self._ordering.dense_rows[self._ordering.order]
+        scale = np.where(dense, settings.dense_row_scale, 1)
         values = self._matrix.data.copy()
         values[self._diagonal] += amount
-        threshold = _PIVOT_THRESHOLD if self._ordering.symmetric else _PIVOT_THRESHOLD**0.5
+        threshold = settings.pivot_threshold ** (1 if self._ordering.symmetric else 0.5)
         solve = self._superlu(values * scale[self._rows], threshold).solve
         return lambda v, flip: scale * solve(v, "T") if flip else solve(scale * v)
 

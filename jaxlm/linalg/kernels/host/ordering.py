@@ -10,10 +10,13 @@ from scipy.sparse.linalg import spilu
 
 from jaxlm.linalg.coordinates import Pattern
 
-# A row or column is dense if it has this many times √n entries, as in the AMD ordering.
-_DENSE = 10
-# A pattern counts as symmetric if this share of its entries has a mirror image.
-_MIRRORED = 0.5
+
+class _Settings(NamedTuple):
+    dense: int = 10  # A row or column is dense with this many times √n entries, as in AMD.
+    mirrored: float = 0.5  # A pattern is symmetric if this fraction of it has a mirror image.
+
+
+settings = _Settings()
 
 
 class Ordering(NamedTuple):
@@ -41,10 +44,10 @@ class Ordering(NamedTuple):
 def find_ordering(pattern: Pattern) -> Ordering:
     """Minimum degree, with dense rows and columns last."""
     size, graph = pattern.shape[0], pattern.to_scipy()
-    limit, eye = _DENSE * size**0.5, scipy.sparse.eye_array(size, dtype=bool, format="csr")
+    limit, eye = settings.dense * size**0.5, scipy.sparse.eye_array(size, dtype=bool, format="csr")
     diagonal = graph.diagonal().sum()
     mirrored = (graph.multiply(graph.T).nnz - diagonal) / max(graph.nnz - diagonal, 1)
-    symmetric = bool(mirrored == 1 or (mirrored >= _MIRRORED and diagonal == size))
+    symmetric = bool(mirrored == 1 or (mirrored >= settings.mirrored and diagonal == size))
     graph = (graph + eye + graph.T if symmetric else graph + eye).tocsr()
     dense_rows = np.diff(graph.indptr) > limit
     width = int(np.abs(pattern.rows - pattern.columns).max(initial=0))

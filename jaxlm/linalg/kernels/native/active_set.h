@@ -29,11 +29,11 @@ class ActiveSet {
 
  private:
   static constexpr bool kDouble = sizeof(T) == 8;
-  // A violation below this share of the problem's numbers is rounding error.
+  // A violation below this fraction of the problem's numbers is rounding error.
   static constexpr T kNoise = kDouble ? 3e-13 : 3e-6;
-  // A few roundings.
+  // A few ulps.
   static constexpr T kRounding = kDouble ? 4e-15 : 2e-6;
-  // A pivot below this share of its diagonal entry marks a row that depends on the active ones.
+  // A pivot below this fraction of its diagonal entry marks a row that depends on the active ones.
   static constexpr T kDependent = kDouble ? 1e-12 : 1e-5;
   // Beside the largest, a smaller entry of a ray and a smaller contradiction are not believed.
   static constexpr T kDoubtful = kDouble ? 1e-8 : 1e-4;

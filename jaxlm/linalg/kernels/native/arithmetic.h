@@ -33,8 +33,9 @@ struct Shape {
 // In place of a power of the magnitudes, this asks for the plain product.
 constexpr int kSigned = -1;
 
-// Exact and large factors are LU. Other rough ones come from exchanges. Single ones are in float32.
-enum class Accuracy { kExact, kRough, kSingle };
+// Exact and large factors are LU. Other low-precision ones are inverses. Single ones are in
+// float32.
+enum class Accuracy { kExact, kLow, kSingle };
 
 template <typename T>
 struct Factors {
@@ -79,9 +80,9 @@ struct Kernels {
   int group;
   void (*factor)(const T* matrix, Factors<T> to, T* scratch);
   void (*solve)(Factors<T> by, bool transpose, const T* rhs, T* x, T* scratch);
-  void (*factor_damped)(int rows, int columns, bool quick, const T* matrix, const T* damping,
-                        T* top, T* square, T* scratch);
-  void (*solve_damped)(int rows, int columns, bool quick, const T* top, const T* square,
+  void (*factor_damped)(int rows, int columns, bool low_precision, const T* matrix,
+                        const T* damping, T* top, T* square, T* scratch);
+  void (*solve_damped)(int rows, int columns, bool low_precision, const T* top, const T* square,
                        const T* rhs, T* x, T* scratch);
   void (*factor_slack)(SlackStep<T> step, SlackFactors<T> to, T* scratch);
   void (*solve_slack)(SlackFactors<T> by, bool transpose, const T* rhs, T* x, T* scratch);

@@ -17,19 +17,20 @@ from jaxlm.support.compiling import jvp_where_moving, own_settings
 
 def call_kernel(
     name: str,
-    twin: Callable[..., Sequence[Array]],
+    jax_fallback: Callable[..., Sequence[Array]],
     arrays: Sequence[Array],
     results: Sequence[Any],
     **flags: Any,
 ) -> list[Array]:
-    """twin(*arrays, **flags), whose results are shaped like the given ones, by the named kernel.
+    """jax_fallback(*arrays, **flags), with results shaped like the given ones, by a kernel.
 
-    Where the code is for another platform, or is being exported, the twin itself runs. It also
+    Where the code is for another platform, or is being exported, the fallback itself runs. It also
     gives the derivatives.
     """
     shapes = tuple((result.shape, result.dtype) for result in results)
-    options = {"name": name, "twin": twin, "shapes": shapes, "flags": tuple(flags.items())}
-    return [result[0] for result in _kernel.bind(*(a[None] for a in arrays), **options)]
+    options = {"name": name, "shapes": shapes, "flags": tuple(flags.items())}
+    batch = _kernel.bind(*(a[None] for a in arrays), jax_fallback=jax_fallback, **options)
+    return [result[0] for result in batch]
 
 
 # Every argument has one leading axis. If it is shorter than the batch, neighbours share an entry.
@@ -50,8 +51,8 @@ def _types(*arrays: Any, shapes: Any, **_: Any) -> list[Any]:
 
 
 @own_settings()
-def _by_twin(*arrays: Array, twin: Any, flags: Any, **_: Any) -> Sequence[Array]:
-    count, one = _count(arrays), functools.partial(twin, **dict(flags))
+def _in_jax(*arrays: Array, jax_fallback: Any, flags: Any, **_: Any) -> Sequence[Array]:
+    count, one = _count(arrays), functools.partial(jax_fallback, **dict(flags))
     if count == 1:
         return [result[None] for result in one(*(array[0] for array in arrays))]
     axes = [None if len(array) == 1 else 0 for array in arrays]
@@ -60,13 +61,13 @@ def _by_twin(*arrays: Array, twin: Any, flags: Any, **_: Any) -> Sequence[Array]
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **options: Any) -> Any:
-    dots = jvp_where_moving(functools.partial(_by_twin, **options), primals, tangents)[1]
+    dots = jvp_where_moving(functools.partial(_in_jax, **options), primals, tangents)[1]
     return _kernel.bind(*primals, **options), dots
 
 
 def _lower_for_cpu(context: Any, *arrays: Any, **options: Any) -> Any:
     if context.module_context.lowering_parameters.for_export:
-        return mlir.lower_fun(_by_twin)(context, *arrays, **options)
+        return mlir.lower_fun(_in_jax)(context, *arrays, **options)
     flags = {k: np.array(v, np.int32) if isinstance(v, tuple) else v for k, v in options["flags"]}
     return jax.ffi.ffi_lowering(options["name"])(context, *arrays, **flags)
 
@@ -96,5 +97,5 @@ _kernel.def_impl(_evaluate)
 _kernel.def_abstract_eval(_types)
 ad.primitive_jvps[_kernel] = _jvp
 batching.primitive_batchers[_kernel] = _batched
-mlir.register_lowering(_kernel, mlir.lower_fun(_by_twin))
+mlir.register_lowering(_kernel, mlir.lower_fun(_in_jax))
 mlir.register_lowering(_kernel, _lower_for_cpu, platform="cpu")

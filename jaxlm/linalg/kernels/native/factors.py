@@ -1,4 +1,4 @@
-"""Compiled factorisations, rough or exact, and the solves that read them."""
+"""Compiled factorisations, in low or full precision, and the solves that read them."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -18,10 +18,10 @@ class Factoring:
     """The kernels `jaxlm_factor_NAME` and `jaxlm_solve_NAME`. Only one can read the other's output.
 
     Attributes:
-        factor, solve: Their twins, which always take exact factors. `solve` takes those and then
-            the right-hand side.
+        factor, solve: Their JAX fallbacks, always in full precision. `solve` takes the factors and
+            then the right-hand side.
         square: Whether the matrix is square. If not, its last factor has a row for each unknown.
-        single: Whether rough factors are in float32, if the kernels offer that.
+        single: Whether low-precision factors are in float32, if the kernels offer that.
     """
 
     name: str
@@ -30,17 +30,17 @@ class Factoring:
     square: bool = True
     single: bool | None = None
 
-    def of(self, arrays: Sequence[Array], quick: bool, kept: Sequence[Array] = ()) -> Solve:
+    def of(self, arrays: Sequence[Array], low_precision: bool, kept: Sequence[Array] = ()) -> Solve:
         """The solve with a matrix that the arrays describe. Those that are `kept` serve it too."""
-        flag, types = jnp.asarray(quick), jax.eval_shape(self.factor, *arrays)
+        flag, types = jnp.asarray(low_precision), jax.eval_shape(self.factor, *arrays)
         name = f"jaxlm_factor_{self.name}"
         factors = call_kernel(name, self._factors, [*arrays, flag], types, **self._flags)
         return functools.partial(self, [*factors, *kept], flag)
 
-    def __call__(self, factors: Sequence[Array], quick: Array, rhs: Array) -> Array:
+    def __call__(self, factors: Sequence[Array], low_precision: Array, rhs: Array) -> Array:
         def solve(_: Any, b: Array, **direction: bool) -> Array:
             like = b if self.square else factors[-1][0]
-            name, arrays = f"jaxlm_solve_{self.name}", [*factors, quick, b]
+            name, arrays = f"jaxlm_solve_{self.name}", [*factors, low_precision, b]
             return call_kernel(name, self._solved, arrays, [like], **self._flags, **direction)[0]
 
         if not self.square:

@@ -16,8 +16,8 @@ std::size_t QrEntries(std::size_t rows, std::size_t columns) {
   return (rows + columns + 16) * (2 * columns + 1);
 }
 
-Accuracy AccuracyOf(bool quick, bool single) {
-  return !quick ? Accuracy::kExact : single ? Accuracy::kSingle : Accuracy::kRough;
+Accuracy AccuracyOf(bool low_precision, bool single) {
+  return !low_precision ? Accuracy::kExact : single ? Accuracy::kSingle : Accuracy::kLow;
 }
 
 ffi::Error Invert(ffi::ThreadPool pool, Input matrix, Output inverse) {
@@ -40,96 +40,102 @@ ffi::Error Multiply(ffi::ThreadPool pool, Input left, Input right, Output result
   return OnEach(pool, *result, cost, depth * columns, run, left, right, *result);
 }
 
-ffi::Error Factor(ffi::ThreadPool pool, Input matrix, Input quick, Output packed, Output places,
-                  bool single) {
+ffi::Error Factor(ffi::ThreadPool pool, Input matrix, Input low_precision, Output packed,
+                  Output places, bool single) {
   const int order = matrix.dimensions().back();
-  const auto run = [=](auto& kernels, auto* scratch, auto* from, bool* rough, auto* to, int* at) {
-    kernels.factor(from, {order, AccuracyOf(*rough, single), to, at}, scratch);
+  const auto run = [=](auto& kernels, auto* scratch, auto* from, bool* low_precision, auto* to,
+                       int* at) {
+    kernels.factor(from, {order, AccuracyOf(*low_precision, single), to, at}, scratch);
   };
-  return OnEachFactored(pool, *packed, order, run, matrix, Of<bool>{quick}, *packed,
+  return OnEachFactored(pool, *packed, order, run, matrix, Of<bool>{low_precision}, *packed,
                         Of<int>{*places});
 }
 
-ffi::Error Solve(ffi::ThreadPool pool, Input packed, Input places, Input quick, Input rhs,
+ffi::Error Solve(ffi::ThreadPool pool, Input packed, Input places, Input low_precision, Input rhs,
                  Output solution, bool single, bool transpose) {
   const int order = packed.dimensions().back();
-  const auto run = [=](auto& kernels, auto* scratch, auto* by, int* at, bool* rough, auto* b,
-                       auto* x) {
-    kernels.solve({order, AccuracyOf(*rough, single), by, at}, transpose, b, x, scratch);
+  const auto run = [=](auto& kernels, auto* scratch, auto* by, int* at, bool* low_precision,
+                       auto* b, auto* x) {
+    kernels.solve({order, AccuracyOf(*low_precision, single), by, at}, transpose, b, x, scratch);
   };
   return OnEach(pool, *solution, kReadingCost * order * (order + 8), 2 * order, run, packed,
-                Of<int>{places}, Of<bool>{quick}, rhs, *solution);
+                Of<int>{places}, Of<bool>{low_precision}, rhs, *solution);
 }
 
-ffi::Error FactorDamped(ffi::ThreadPool pool, Input matrix, Input damping, Input quick, Output top,
-                        Output square) {
+ffi::Error FactorDamped(ffi::ThreadPool pool, Input matrix, Input damping, Input low_precision,
+                        Output top, Output square) {
   const int columns = matrix.dimensions()[1], rows = matrix.dimensions()[2];
-  const auto run = [=](auto& kernels, auto* scratch, bool* rough, auto*... arrays) {
-    kernels.factor_damped(rows, columns, *rough, arrays..., scratch);
+  const auto run = [=](auto& kernels, auto* scratch, bool* low_precision, auto*... arrays) {
+    kernels.factor_damped(rows, columns, *low_precision, arrays..., scratch);
   };
   const std::size_t entries = QrEntries(rows, columns) + 2 * ScratchEntries(columns);
   return OnEach(pool, *square, 1.0 * (rows + 16) * (columns + 4) * (columns + 4), entries, run,
-                Of<bool>{quick}, matrix, damping, *top, *square);
+                Of<bool>{low_precision}, matrix, damping, *top, *square);
 }
 
-ffi::Error SolveDamped(ffi::ThreadPool pool, Input top, Input square, Input quick, Input rhs,
-                       Output solution) {
+ffi::Error SolveDamped(ffi::ThreadPool pool, Input top, Input square, Input low_precision,
+                       Input rhs, Output solution) {
   const int columns = top.dimensions()[1], rows = top.dimensions()[2];
-  const auto run = [=](auto& kernels, auto* scratch, bool* rough, auto*... arrays) {
-    kernels.solve_damped(rows, columns, *rough, arrays..., scratch);
+  const auto run = [=](auto& kernels, auto* scratch, bool* low_precision, auto*... arrays) {
+    kernels.solve_damped(rows, columns, *low_precision, arrays..., scratch);
   };
-  return OnEach(pool, *solution, kReadingCost * rows * columns, columns, run, Of<bool>{quick}, top,
-                square, rhs, *solution);
+  return OnEach(pool, *solution, kReadingCost * rows * columns, columns, run,
+                Of<bool>{low_precision}, top, square, rhs, *solution);
 }
 
 ffi::Error FactorSlack(ffi::ThreadPool pool, Input P, Input Q, Input R, Input shift, Input left,
-                       Input right, Input quick, Output packed, Output places, Output across,
-                       Output slopes, bool single) {
+                       Input right, Input low_precision, Output packed, Output places,
+                       Output across, Output slopes, bool single) {
   const int order = P.dimensions()[1], pairs = P.dimensions()[2];
-  const auto run = [=](auto& kernels, auto* scratch, bool* rough, auto* to, int* at, auto* other,
-                       auto* d, auto*... step) {
-    kernels.factor_slack({step...}, {pairs, {order, AccuracyOf(*rough, single), to, at}, other, d},
-                         scratch);
+  const auto run = [=](auto& kernels, auto* scratch, bool* low_precision, auto* to, int* at,
+                       auto* other, auto* d, auto*... step) {
+    kernels.factor_slack(
+        {step...}, {pairs, {order, AccuracyOf(*low_precision, single), to, at}, other, d}, scratch);
   };
-  return OnEachFactored(pool, *packed, order, run, Of<bool>{quick}, *packed, Of<int>{*places},
-                        *across, *slopes, P, Q, R, shift, left, right);
+  return OnEachFactored(pool, *packed, order, run, Of<bool>{low_precision}, *packed,
+                        Of<int>{*places}, *across, *slopes, P, Q, R, shift, left, right);
 }
 
 ffi::Error SolveSlack(ffi::ThreadPool pool, Input packed, Input places, Input across, Input slopes,
-                      Input quick, Input rhs, Output solution, bool single, bool transpose) {
+                      Input low_precision, Input rhs, Output solution, bool single,
+                      bool transpose) {
   const int order = across.dimensions()[1], pairs = across.dimensions()[2];
   const auto run = [=](auto& kernels, auto* scratch, auto* by, int* at, auto* other, auto* d,
-                       bool* rough, auto* b, auto* x) {
-    kernels.solve_slack({pairs, {order, AccuracyOf(*rough, single), by, at}, other, d}, transpose,
-                        b, x, scratch);
+                       bool* low_precision, auto* b, auto* x) {
+    kernels.solve_slack({pairs, {order, AccuracyOf(*low_precision, single), by, at}, other, d},
+                        transpose, b, x, scratch);
   };
   return OnEach(pool, *solution, kReadingCost * order * (order + pairs + 16), 3 * order, run,
-                packed, Of<int>{places}, across, slopes, Of<bool>{quick}, rhs, *solution);
+                packed, Of<int>{places}, across, slopes, Of<bool>{low_precision}, rhs, *solution);
 }
 
 ffi::Error FactorRanges(ffi::ThreadPool pool, Input P, Input shift, Input left, Input A,
-                        Input right, Input quick, Output packed, Output places, Output table) {
+                        Input right, Input low_precision, Output packed, Output places,
+                        Output table) {
   const int m = A.dimensions()[1], n = A.dimensions()[2];
-  const auto run = [=](auto& kernels, auto* scratch, bool* rough, auto* to, int* at, auto* rest,
-                       auto* rows, auto* units, auto*... step) {
+  const auto run = [=](auto& kernels, auto* scratch, bool* low_precision, auto* to, int* at,
+                       auto* rest, auto* rows, auto* units, auto*... step) {
     kernels.factor_ranges(
-        step..., {n, m, rows, units, {n + m, AccuracyOf(*rough, false), to, at}, rest}, scratch);
+        step..., {n, m, rows, units, {n + m, AccuracyOf(*low_precision, false), to, at}, rest},
+        scratch);
   };
   const double cost = 1.0 * n * (n + 16) * (n + m + 16);
-  return OnEach(pool, *packed, cost, ScratchEntries(n + m + 16), run, Of<bool>{quick}, *packed,
-                Of<int>{*places}, *table, A, right, P, shift, left);
+  return OnEach(pool, *packed, cost, ScratchEntries(n + m + 16), run, Of<bool>{low_precision},
+                *packed, Of<int>{*places}, *table, A, right, P, shift, left);
 }
 
 ffi::Error SolveRanges(ffi::ThreadPool pool, Input packed, Input places, Input table, Input A,
-                       Input right, Input quick, Input rhs, Output solution, bool transpose) {
+                       Input right, Input low_precision, Input rhs, Output solution,
+                       bool transpose) {
   const int m = A.dimensions()[1], n = A.dimensions()[2];
   const auto run = [=](auto& kernels, auto* scratch, auto* by, int* at, auto* rest, auto* rows,
-                       auto* units, bool* rough, auto* b, auto* x) {
-    kernels.solve_ranges({n, m, rows, units, {n + m, AccuracyOf(*rough, false), by, at}, rest},
-                         transpose, b, x, scratch);
+                       auto* units, bool* low_precision, auto* b, auto* x) {
+    kernels.solve_ranges(
+        {n, m, rows, units, {n + m, AccuracyOf(*low_precision, false), by, at}, rest}, transpose, b,
+        x, scratch);
   };
   return OnEach(pool, *solution, kReadingCost * (n + 8) * (n + 3 * m), 5 * (n + m), run, packed,
-                Of<int>{places}, table, A, right, Of<bool>{quick}, rhs, *solution);
+                Of<int>{places}, table, A, right, Of<bool>{low_precision}, rhs, *solution);
 }
 
 ffi::Error Cholesky(ffi::ThreadPool pool, Input matrix, Output upper) {

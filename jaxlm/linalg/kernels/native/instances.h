@@ -137,15 +137,15 @@ ffi::Error OnEach(ffi::ThreadPool& pool, const Input& result, double cost, std::
   });
 }
 
-// Like `OnEach`, for a kernel on a square matrix that takes this share of an inverse's work.
+// Like `OnEach`, for a kernel on a square matrix that takes this fraction of an inverse's work.
 template <typename... Rest>
-ffi::Error OnEachSquare(ffi::ThreadPool& pool, const Input& result, double order, double share,
+ffi::Error OnEachSquare(ffi::ThreadPool& pool, const Input& result, double order, double fraction,
                         const Rest&... rest) {
   if (order + kAlignment > (1 << kIndexBits)) {
     return ffi::Error::InvalidArgument("The matrix is too large for jaxlm's kernels");
   }
   // A small matrix takes longer than its multiplications suggest, as if it had 16 more rows.
-  const double cost = share * order * (order + 16) * (order + 16);
+  const double cost = fraction * order * (order + 16) * (order + 16);
   return OnEach(pool, result, cost, ScratchEntries(order), rest...);
 }
 

@@ -12,13 +12,12 @@ from typing import Any
 import jax
 from scipy.linalg import cython_lapack
 
-from jaxlm.support.platforms import on_accelerator
+from jaxlm.support.crossovers import crossovers
+from jaxlm.support.platforms import platform
 
 _FACTORED = "square", "damped", "slack", "ranges"
 _KERNELS = "invert multiply sum_blocks cholesky orthogonalise active_set substitute".split()
 _KERNELS += [f"{job}_{of}" for job in ("factor", "solve") for of in _FACTORED]
-# Up to this order a matrix stays in the cache, and the kernels' own elimination beats LAPACK.
-LARGEST_OWN_ORDER = 256
 
 # Part of the key of JAX's caches, so code that was traced with the kernels is not run without.
 _allowed = jax.make_user_context(True)
@@ -34,7 +33,7 @@ def kernels_in_use() -> bool:
         >>> isinstance(jaxlm.kernels_in_use(), bool)
         True
     """
-    return _allowed.value and not on_accelerator() and loaded() is not None
+    return _allowed.value and platform().runs_kernels and loaded() is not None
 
 
 @contextlib.contextmanager
@@ -82,7 +81,7 @@ def loaded() -> ctypes.CDLL | None:
 
 def factors_in_kernels(order: int) -> bool:
     """Whether the kernels factor a step's matrix. For a large one they call LAPACK's getrf."""
-    return kernels_in_use() and (order <= LARGEST_OWN_ORDER or _shares_lapack())
+    return kernels_in_use() and (order <= crossovers.kernel_lu or _shares_lapack())
 
 
 @functools.cache

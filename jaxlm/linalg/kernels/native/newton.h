@@ -11,7 +11,7 @@ namespace {
 
 template <typename T>
 struct Newton {
-  // Four roundings. The normal equations feel no less, as a share of their diagonal.
+  // Four ulps. The normal equations feel no less, as a fraction of their diagonal.
   static constexpr T kLeastDamping = sizeof(T) == 8 ? 0x1p-50 : 0x1p-21;
 
   // Calls `run(zero)`, whose type is that of the entries of the factors.
@@ -66,14 +66,14 @@ struct Newton {
     });
   }
 
-  // What `SolveDamped` needs: the transpose and the inverse of the normal equations if `quick`,
-  // and otherwise the QR factors of the matrix with the roots of the damping below it. The matrix
-  // is given by its columns.
-  static void FactorDamped(int rows, int columns, bool quick, const T* matrix, const T* damping,
-                           T* top, T* square, T* scratch) {
+  // What `SolveDamped` needs: the transpose and the inverse of the normal equations if
+  // `low_precision`, and otherwise the QR factors of the matrix with the roots of the damping below
+  // it. The matrix is given by its columns.
+  static void FactorDamped(int rows, int columns, bool low_precision, const T* matrix,
+                           const T* damping, T* top, T* square, T* scratch) {
     T *scales = scratch, *normal = scales + columns;
     T* spare = scratch + RoundUp(columns * (columns + 1), kAlignment);
-    if (!quick) {
+    if (!low_precision) {
       for (int k = 0; k < columns; ++k) scales[k] = Sqrt(damping[k]);
       return Triangles<T>::Orthogonalise(rows, columns, matrix, scales, top, normal, square, spare);
     }
@@ -101,11 +101,11 @@ struct Newton {
     for (int i = 0; i < order; ++i) rescale(inverse, i, inverse + i * order);
   }
 
-  static void SolveDamped(int rows, int columns, bool quick, const T* top, const T* square,
+  static void SolveDamped(int rows, int columns, bool low_precision, const T* top, const T* square,
                           const T* rhs, T* x, T* scratch) {
-    T* half = quick ? scratch : x;
+    T* half = low_precision ? scratch : x;
     Multiply(columns, rows, top, false, rhs, scratch, [=](int j, T entry) { half[j] = entry; });
-    if (!quick) return Triangles<T>::Substitute(columns, square, false, false, false, x);
+    if (!low_precision) return Triangles<T>::Substitute(columns, square, false, false, false, x);
     Multiply(columns, columns, square, false, half, scratch, [=](int j, T entry) { x[j] = entry; });
   }
 

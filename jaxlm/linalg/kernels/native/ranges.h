@@ -15,7 +15,7 @@ struct Ranges {
   static constexpr T kLeastPivot = 0.01, kLeastGive = 1e-7;
   static constexpr T kEpsilonSquared = sizeof(T) == 8 ? 0x1p-104 : 0x1p-46;
 
-  // Rough factors in double precision are the inverse of order n. These three vectors follow it.
+  // Low-precision factors in float64 are the inverse of order n. These three vectors follow it.
   struct Condensed {
     T *x_scales, *y_scales, *stiffness;
     explicit Condensed(RangeFactors<T> of)
@@ -29,7 +29,7 @@ struct Ranges {
 
   static void Factor(const T* P, const T* shift, const T* left, RangeFactors<T> to, T* scratch) {
     const int n = to.n, m = to.m;
-    const T *A = to.A, *units = to.right + m;
+    const T *A = to.A, *columns = to.right + m;
     T *x_rows = scratch, *coupling = x_rows + n, *gamma = coupling + m;
     T* spare = scratch + RoundUp(n + 2 * m, kAlignment);
     T most = 0;
@@ -37,7 +37,7 @@ struct Ranges {
     for (int j = 0; j < n; ++j) x_rows[j] = Max(left[m + j], kEpsilonSquared * (most ? most : 1));
     for (int i = 0; i < m; ++i) {
       const T alpha = shift[i] / to.right[i], beta = left[i];
-      const T c = left[m + n + i], delta = shift[m + n + i] / units[n + i];
+      const T c = left[m + n + i], delta = shift[m + n + i] / columns[n + i];
       const bool by_last = c > kLeastPivot * alpha;
       const T scale = 1 / (by_last ? c : alpha);
       const T column[] = {c,           -alpha,    by_last ? c : 0, by_last ? -delta : beta,
@@ -50,9 +50,9 @@ struct Ranges {
     const auto form = [=](int i, T* row) {
       const T* first = i < n ? P + i * n : A + (i - n) * n;
       const T factor = i < n ? x_rows[i] : coupling[i - n];
-      for (int j = 0; j < n; ++j) row[j] = factor * first[j] * units[j];
-      for (int k = 0; k < m; ++k) row[n + k] = i < n ? factor * A[k * n + i] * units[n + k] : 0;
-      row[i] += i < n ? shift[m + i] : -gamma[i - n] * units[i];
+      for (int j = 0; j < n; ++j) row[j] = factor * first[j] * columns[j];
+      for (int k = 0; k < m; ++k) row[n + k] = i < n ? factor * A[k * n + i] * columns[n + k] : 0;
+      row[i] += i < n ? shift[m + i] : -gamma[i - n] * columns[i];
     };
     Newton<T>::template FactorRows<T>(form, to.reduced, spare);
   }
@@ -85,9 +85,9 @@ struct Ranges {
     if (!Condensed::Suits(by)) return Newton<T>::Solve(by.reduced, transpose, rhs, x, scratch);
     const int n = by.n, m = by.m;
     const Condensed kept(by);
-    const T* units = by.right + m;
+    const T* columns = by.right + m;
     T *pull = rhs + n, *spare = scratch + m;
-    for (int j = 0; j < n + m; ++j) rhs[j] *= transpose ? 1 / units[j] : kept.x_scales[j];
+    for (int j = 0; j < n + m; ++j) rhs[j] *= transpose ? 1 / columns[j] : kept.x_scales[j];
     for (int i = 0; i < m; ++i) scratch[i] = transpose ? kept.stiffness[i] * pull[i] : pull[i];
     Newton<T>::Multiply(m, n, by.A, true, scratch, spare, [=](int j, T sum) { rhs[j] += sum; });
     Newton<T>::Multiply(n, n, by.reduced.packed, false, rhs, spare,
@@ -95,12 +95,12 @@ struct Ranges {
     Newton<T>::Multiply(m, n, by.A, false, x, spare, [=](int i, T sum) {
       x[n + i] = (transpose ? sum : kept.stiffness[i] * sum) - pull[i];
     });
-    for (int j = 0; j < n + m; ++j) x[j] *= transpose ? kept.x_scales[j] : 1 / units[j];
+    for (int j = 0; j < n + m; ++j) x[j] *= transpose ? kept.x_scales[j] : 1 / columns[j];
   }
 
   static void Solve(RangeFactors<T> by, bool transpose, const T* rhs, T* x, T* scratch) {
     const int n = by.n, m = by.m;
-    const T *units = by.right + m, *f1 = rhs, *f3 = rhs + m + n;
+    const T *columns = by.right + m, *f1 = rhs, *f3 = rhs + m + n;
     const auto factor = [=](int k, int i) { return by.table[k * m + i]; };
     T *reduced = scratch, *moves = reduced + n + m, *spare = moves + n + m;
     Copy(rhs + m, reduced, n + m);
@@ -108,10 +108,10 @@ struct Ranges {
       for (int i = 0; i < m; ++i) {
         x[i] = rhs[i] / by.right[i];
         moves[i] = factor(2, i) * x[i];
-        reduced[n + i] += units[n + i] * factor(3, i) * x[i];
+        reduced[n + i] += columns[n + i] * factor(3, i) * x[i];
       }
       Newton<T>::Multiply(m, n, by.A, true, moves, spare,
-                          [=](int j, T sum) { reduced[j] += units[j] * sum; });
+                          [=](int j, T sum) { reduced[j] += columns[j] * sum; });
       SolveReduced(by, true, reduced, x + m, spare);
       for (int i = 0; i < m; ++i) {
         const T dv = x[i], dy = x[m + n + i];
@@ -121,7 +121,7 @@ struct Ranges {
     } else {
       for (int i = 0; i < m; ++i) reduced[n + i] = factor(0, i) * f1[i] + factor(1, i) * f3[i];
       SolveReduced(by, false, reduced, x + m, spare);
-      for (int j = 0; j < n + m; ++j) moves[j] = units[j] * x[m + j];
+      for (int j = 0; j < n + m; ++j) moves[j] = columns[j] * x[m + j];
       Newton<T>::Multiply(m, n, by.A, false, moves, spare, [=](int i, T sum) {
         const T given = factor(4, i) * f1[i] + factor(5, i) * f3[i];
         x[i] = (factor(2, i) * sum + factor(3, i) * moves[n + i] + given) / by.right[i];

@@ -1,11 +1,11 @@
-"""Checking that a direction proves a problem infeasible or unbounded.
+"""Farkas certificates: directions that prove a problem infeasible or unbounded.
 
-On a problem with no solution the iterates run off along such a direction. It is accepted only if
+On a problem with no solution the iterates diverge along such a direction. It is accepted only if
 
 1. each of its equations holds to within 4 ulps of that equation's own terms, and
 2. its strict inequality holds by far more than those errors could make up at any plausible x.
 
-The first test does not depend on units. The second is what keeps a feasible problem with no
+The first test does not depend on scaling. The second is what keeps a feasible problem with no
 interior, whose multipliers may grow as well, from passing. An iterate is seldom so exact, so a
 candidate that passes a looser test is refined first.
 """
@@ -26,7 +26,7 @@ from jaxlm.support.numerics import (
     concatenate,
     epsilon,
     inner,
-    largest,
+    norm_inf,
     positive_or,
     power_of_two,
     split,
@@ -34,18 +34,21 @@ from jaxlm.support.numerics import (
 )
 from jaxlm.systems.polyhedron import Polyhedron
 
-# A certificate's backward error. With more, nearly parallel rows would pass for contradictory ones.
-_ULPS = 4
-# ε to these powers: a candidate's backward error, 1e-11 in float64, and the inequality's lead.
-_CANDIDATE_POWER, _LEAD_POWER = 0.7, -0.2
-# Refinement has to gain five digits at most, and this only ends one that cannot.
-_MOST_REFINEMENTS = 200
-# Entries below ε to one of these powers, beside the largest, are what is left of the finite part of
-# the iterate. Each cut is tried, the deepest first, as refinement removes no entry.
-_CUT_POWERS = (0.3, 0.5, 0.65, 0.8, 1.0)
+
+class _Settings(NamedTuple):
+    ulps: int = 4  # The backward error. With more, nearly parallel rows would seem contradictory.
+    candidate_power: float = 0.7  # Of ε: the error that is worth refining, 1e-11 in float64.
+    lead_power: float = -0.2  # Of ε: the factor by which the inequality must beat those errors.
+    refinements: int = 200  # They have to gain five digits, and this only ends those that cannot.
+    # Entries below ε to one of these powers, beside the largest, are left over from the bounded
+    # part of the iterate. Each cut is tried, the deepest first, as refinement removes no entry.
+    cut_powers: tuple[float, ...] = (0.3, 0.5, 0.65, 0.8, 1.0)
 
 
-class Proof(NamedTuple):
+settings = _Settings()
+
+
+class Farkas(NamedTuple):
     """The directions x of unboundedness and (s, y) of infeasibility. Each is zero unless proved."""
 
     x: Array
@@ -53,7 +56,7 @@ class Proof(NamedTuple):
     y: Array
 
     @classmethod
-    def none(cls, region: Polyhedron) -> "Proof":
+    def none(cls, region: Polyhedron) -> "Farkas":
         return cls(*map(jnp.zeros_like, (region.x_lower, region.x_lower, region.lower)))
 
     @property
@@ -66,22 +69,22 @@ class Proof(NamedTuple):
 
 
 def infeasibility(
-    region: Polyhedron, y: Array, y_units: Array, x_sizes: Array, rebalance: bool = False
-) -> Proof:
-    """The proof in y, if any: Aᵀy + s = 0, and Σ y·bound + Σ s·bound < 0."""
+    region: Polyhedron, y: Array, y_scale: Array, x_sizes: Array, rebalance: bool = False
+) -> Farkas:
+    """The certificate in y, if any: Aᵀy + s = 0, and Σ y·bound + Σ s·bound < 0."""
 
     def check(y: Array, tol: float) -> tuple[Array, Array]:
         pull, terms = times(region.A, y, axis=0), scaled_sums(region.A, y, 1.0, 1, axis=0)
         s = bounded(-_beyond(pull, tol * terms), region.x_lower, region.x_upper)
         bounds = _support(y, region.lower, region.upper), _support(s, *region[3:])
-        return _proves(bounds, [(pull + s, terms, x_sizes)], tol), s
+        return _certifies(bounds, [(pull + s, terms, x_sizes)], tol), s
 
-    cuts = _cuts(bounded(y, region.lower, region.upper), y_units)
+    cuts = _cuts(bounded(y, region.lower, region.upper), y_scale)
     cuts = jax.vmap(partial(_rebalanced, region))(cuts) if rebalance else cuts
-    y = _first(jax.vmap(lambda y: check(y, epsilon(y) ** _CANDIDATE_POWER)[0])(cuts), cuts)
+    y = _first(jax.vmap(lambda y: check(y, epsilon(y) ** settings.candidate_power)[0])(cuts), cuts)
     y = _refined(y, [region.A], axis=0)
-    passes, s = check(y, _ULPS * epsilon(y))
-    return Proof(jnp.zeros_like(x_sizes), jnp.where(passes, s, 0), jnp.where(passes, y, 0))
+    passes, s = check(y, settings.ulps * epsilon(y))
+    return Farkas(jnp.zeros_like(x_sizes), jnp.where(passes, s, 0), jnp.where(passes, y, 0))
 
 
 def descent_ray(
@@ -89,20 +92,21 @@ def descent_ray(
     P: AnyMatrix,
     slopes: Callable[[Array], Array],
     x: Array,
-    x_units: Array,
-    y_units: Array,
+    x_scale: Array,
+    y_scale: Array,
 ) -> Array:
     """The direction d in x, if any, with Pd = 0 and Σ slopes(d) < 0, which meets no bound."""
 
     def check(d: Array, tol: float) -> Array:
         errors = times(P, d), bounded(times(region.A, d), region.lower, region.upper)
         terms = (scaled_sums(matrix, 1.0, d, 1, axis=1) for matrix in (P, region.A))
-        return _proves([slopes(d)], list(zip(errors, terms, (x_units, y_units), strict=True)), tol)
+        equations = list(zip(errors, terms, (x_scale, y_scale), strict=True))
+        return _certifies([slopes(d)], equations, tol)
 
-    rays = _cuts(x - bounded(x, region.x_lower, region.x_upper), x_units)
-    ray = _first(jax.vmap(partial(check, tol=epsilon(x) ** _CANDIDATE_POWER))(rays), rays)
+    rays = _cuts(x - bounded(x, region.x_lower, region.x_upper), x_scale)
+    ray = _first(jax.vmap(partial(check, tol=epsilon(x) ** settings.candidate_power))(rays), rays)
     ray = _refined(ray, [P, region.A], axis=1)
-    return jnp.where(check(ray, _ULPS * epsilon(x)), ray, 0)
+    return jnp.where(check(ray, settings.ulps * epsilon(x)), ray, 0)
 
 
 def _refined(v: Array, matrices: list[AnyMatrix], axis: int) -> Array:
@@ -114,7 +118,8 @@ def _refined(v: Array, matrices: list[AnyMatrix], axis: int) -> Array:
     products = concatenate(times(matrix, v, axis) for matrix in matrices)
     left, right = (1.0, v) if axis else (v, 1.0)
     terms = concatenate(scaled_sums(matrix, left, right, 1, axis) for matrix in matrices)
-    weights = positive_or(1 / terms, 0.0) * (jnp.abs(products) <= eps**_CANDIDATE_POWER * terms)
+    nearly_zero = jnp.abs(products) <= eps**settings.candidate_power * terms
+    weights = positive_or(1 / terms, 0.0) * nearly_zero
 
     def slope_at(rest: Array) -> Array:
         parts = split(weights * rest, tuple(matrix.shape[1 - axis] for matrix in matrices))
@@ -129,11 +134,12 @@ def _refined(v: Array, matrices: list[AnyMatrix], axis: int) -> Array:
         return u + length * direction, rest, slope + new / old * direction, new
 
     def going(state: tuple[Array, ...]) -> Array:  # u and the rest are counted in ulps.
-        return (largest(state[1]) > _ULPS / 2) & (state[3] > eps**0.5)
+        return (norm_inf(state[1]) > settings.ulps / 2) & (state[3] > eps**0.5)
 
     slope = slope_at(rest := weights * products / eps)
     start: tuple[Array, ...] = jnp.zeros_like(v), rest, slope, inner(slope, slope)
-    return v - sizes * jnp.clip(eps * repeat(going, step, start, _MOST_REFINEMENTS)[0], -0.5, 0.5)
+    u = eps * repeat(going, step, start, settings.refinements)[0]
+    return v - sizes * jnp.clip(u, -0.5, 0.5)
 
 
 def _rebalanced(region: Polyhedron, y: Array) -> Array:
@@ -148,7 +154,7 @@ def _rebalanced(region: Polyhedron, y: Array) -> Array:
     # Two bounds on one unknown may be the very contradiction, and are left as they are.
     y = jnp.where((inverse != 0) & (in_own_column(y != 0) < 1.5), 0, y)
     # A multiplier that only cancels a candidate's error would keep refinement from removing that.
-    errors = epsilon(y) ** _CANDIDATE_POWER * scaled_sums(A, y, 1.0, 1, axis=0)
+    errors = epsilon(y) ** settings.candidate_power * scaled_sums(A, y, 1.0, 1, axis=0)
     pull = _beyond(times(A, y, axis=0), errors)
     needed = bounded(-times(A, pull) * inverse * inverse, region.lower, region.upper)
     return y + jnp.where(needed != 0, needed / in_own_column(needed != 0), 0)
@@ -163,22 +169,23 @@ def _support(direction: Array, lower: Array, upper: Array) -> Array:
     return direction * jnp.where(direction > 0, upper, jnp.where(direction < 0, lower, 0))
 
 
-def _cuts(vector: Array, units: Array) -> Array:
+def _cuts(vector: Array, scale: Array) -> Array:
     """Copies of the vector without its small entries, scaled so that the largest is about 1."""
-    most, size = largest(vector / units), largest(vector)
-    cuts = jnp.array([epsilon(vector) ** power for power in _CUT_POWERS], vector.dtype)
-    return jnp.where(jnp.abs(vector) > most * cuts[:, None] * units, vector / power_of_two(size), 0)
+    most, size = norm_inf(vector / scale), norm_inf(vector)
+    cuts = jnp.array([epsilon(vector) ** power for power in settings.cut_powers], vector.dtype)
+    kept = jnp.abs(vector) > most * cuts[:, None] * scale
+    return jnp.where(kept, vector / power_of_two(size), 0)
 
 
 def _beyond(values: Array, errors: Array) -> Array:
     return jnp.where(jnp.abs(values) <= errors, 0, values)
 
 
-def _proves(
+def _certifies(
     products: Sequence[Array], equations: list[tuple[Array, Array, Array]], tol: float
 ) -> Array:
     """Whether the products sum to less than zero, given each equation's error, terms and size."""
-    eps, lead = epsilon(products[0]), epsilon(products[0]) ** _LEAD_POWER
+    eps, lead = epsilon(products[0]), epsilon(products[0]) ** settings.lead_power
     doubts = [
         jnp.where(jnp.abs(errors) <= tol * terms, (jnp.abs(errors) + eps * terms) * sizes, jnp.inf)
         for errors, terms, sizes in equations

@@ -10,18 +10,15 @@ from jaxlm.linalg.kernels import Solve, lapack
 from jaxlm.linalg.operators import Operator, add_diagonal
 from jaxlm.linalg.products import scaled_sums, times
 from jaxlm.reformulations.reformulated import Reformulated
-from jaxlm.support.control import rarely, repeat, usually_spared
+from jaxlm.support.control import rarely, repeat
 from jaxlm.support.numerics import all_of, inner, pad_to, positive_or, scattered
 from jaxlm.systems.system import QuadraticProgram
-from jaxlm.verdict.conditions import partner
-from jaxlm.verdict.linearisation import Linearisation
-from jaxlm.verdict.tolerances import tolerances
-
-# Conjugate gradients find an eigenvalue −λ in about 1/√λ steps, where the largest is 1.
-_MOST_STEPS = 300
+from jaxlm.termination.conditions import partner
+from jaxlm.termination.linearisation import Linearisation
+from jaxlm.termination.tolerances import tolerances
 
 
-def is_firm(P: AnyMatrix, least: float) -> Array:
+def is_strongly_convex(P: AnyMatrix, least: float) -> Array:
     """Whether P, scaled to a unit diagonal, has no eigenvalue below this."""
     return _is_definite(as_dense(P), -least * P.diagonal())
 
@@ -34,10 +31,10 @@ def curves_down(
     equations: Reformulated, z: Array, value: Array, operator: Operator, wanted: Array
 ) -> Array:
     """Whether the objective, with its barriers, curves down along the active constraints."""
-    system, units, tol = equations.system, equations.units, tolerances(z)
-    assert isinstance(system, QuadraticProgram) and units is not None
+    system, scaling, tol = equations.system, equations.scaling, tolerances(z)
+    assert isinstance(system, QuadraticProgram) and scaling is not None
     (P, _, A, first), x, box, k = system.quadratic, system.quadratic.x, system.box, system.box.size
-    diagonal = positive_or(jnp.abs(P.diagonal()), units.rows[x] / units.unknowns[x])
+    diagonal = positive_or(jnp.abs(P.diagonal()), scaling.rows[x] / scaling.unknowns[x])
     # By Gershgorin's theorem, ±P ⪯ diag(bounds).
     bounds = scaled_sums(P, diagonal**0.5, diagonal**-0.5, 1, axis=1)
     sums = jnp.maximum(bounds, diagonal)
@@ -60,12 +57,13 @@ def curves_down(
         def in_x(v: Array) -> Array:
             return jnp.pad(v, (x.start, z.size - x.stop))
 
-        # A constraint without a multiplier holds nothing back, so it is linearised as inactive.
+        # A weakly active constraint, whose multiplier is zero, is linearised as inactive.
         loose = pad_to((box.weight == 0) & (partner(box, z[:k], value[:k]) == 0), z.size, False)
         inside = jnp.where(loose, equations.box.clip(scaled := equations.variable(z), 1.0), scaled)
         K = equations.jacobian(equations.point(inside, jnp.where(loose, 0, value)), operator)
         # With P + 2 diag(sums) in P's place, K projects on the face and preconditions.
-        linear = Linearisation.of(K.shifted(K.left * in_x(2 * sums) * K.right), system, quick=False)
+        shifted = K.shifted(K.left * in_x(2 * sums) * K.right)
+        linear = Linearisation.of(shifted, system, low_precision=False)
 
         def projected(r: Array) -> tuple[Array, Array]:
             """r loses its part normal to the face, which would swamp later projections."""
@@ -74,7 +72,7 @@ def curves_down(
 
         return _meets_negative(hessian, projected, sums, wanted)
 
-    indefinite = usually_spared(wanted, anywhere, wanted)
+    indefinite = rarely(wanted, anywhere, wanted, cheap=True)
     return rarely(indefinite, on_face, indefinite)
 
 
@@ -94,4 +92,5 @@ def _meets_negative(
 
     r = jnp.sqrt(sums) * scattered(sums.shape, sums.dtype)
     start: tuple[Array, ...] = r, 0 * r, jnp.ones((), r.dtype), jnp.array(False), wanted
-    return repeat(lambda state: state[4], advance, start, min(2 * r.size, _MOST_STEPS))[3]
+    most = min(2 * r.size, tolerances(r).curvature_steps)
+    return repeat(lambda state: state[4], advance, start, most)[3]

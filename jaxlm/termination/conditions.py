@@ -4,16 +4,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.support.numerics import any_of, concatenate, largest, norm, positive_or, underflow
+from jaxlm.support.numerics import any_of, concatenate, norm, norm_inf, positive_or, underflow
 from jaxlm.systems.cones import Cones, length
+from jaxlm.systems.scaling import Scaling
 from jaxlm.systems.system import Box, System
-from jaxlm.systems.units import Units
-from jaxlm.verdict.tolerances import tolerances
+from jaxlm.termination.tolerances import tolerances
 
 
-def violation(system: System, x: Array, value: Array, units: Units | None = None) -> Array:
-    """The largest violation of the system's conditions, in the given units or the user's."""
-    return jnp.maximum(*map(largest, _errors(system, x, value, units)))
+def violation(system: System, x: Array, value: Array, scaling: Scaling | None = None) -> Array:
+    """The largest violation of the system's conditions, scaled if a scaling is given."""
+    return jnp.maximum(*map(norm_inf, _errors(system, x, value, scaling)))
 
 
 def violations(system: System, x: Array, value: Array) -> Array:
@@ -21,12 +21,12 @@ def violations(system: System, x: Array, value: Array) -> Array:
     return concatenate(_errors(system, x, value, None))
 
 
-def _errors(system: System, x: Array, value: Array, units: Units | None) -> tuple[Array, Array]:
+def _errors(system: System, x: Array, value: Array, scaling: Scaling | None) -> tuple[Array, Array]:
     x, value = system.report(x, value)
     box, k = system.box, system.box.size
-    if units is not None:
-        box = box.scaled(1 / units.unknowns, 1 / units.rows)
-        x, value = x / units.unknowns, value / units.rows
+    if scaling is not None:
+        box = box.scaled(1 / scaling.unknowns, 1 / scaling.rows)
+        x, value = x / scaling.unknowns, value / scaling.rows
     return SmoothedMin().residual(x[:k], value[:k], box, 0.0), value[k:]
 
 
@@ -39,7 +39,9 @@ def partner(box: Box, x: Array, value: Array, x_tol: Array | None = None) -> Arr
     return jnp.clip(value, least, jnp.where(low <= box.lower, jnp.inf, box.barrier(low)))
 
 
-def with_exact_pairs(system: System, x: Array, value: Array, units: Units) -> tuple[Array, Array]:
+def with_exact_pairs(
+    system: System, x: Array, value: Array, scaling: Scaling
+) -> tuple[Array, Array]:
     """x within its bounds, with the smaller side of each pair moved so that the pair is exact.
 
     Also returns where that side is x. The other side can move only if it is an unknown too.
@@ -47,7 +49,7 @@ def with_exact_pairs(system: System, x: Array, value: Array, units: Units) -> tu
     box, k = system.box, system.box.size
     if k == 0:
         return system.confined(x), jnp.zeros(0, bool)
-    z, s, ratio = x[:k], value[:k], units.unknowns[:k] / units.rows[:k]
+    z, s, ratio = x[:k], value[:k], scaling.unknowns[:k] / scaling.rows[:k]
     if (cones := box.cones) is not None:
         weighted, shifted = cones.pooled(box.weight) > 0, z - ratio * _dual(cones, s)
         z = cones.projected(jnp.where(weighted, z, shifted))
@@ -57,7 +59,7 @@ def with_exact_pairs(system: System, x: Array, value: Array, units: Units) -> tu
     below, above = z - box.lower, box.upper - z
     near, low = jnp.minimum(below, above), below < above
     push = jnp.where(low, s, -s) + positive_or(box.weight / jnp.maximum(below, above), 0.0)
-    # The larger side of an exact pair is at least √w, in units.
+    # The larger side of an exact pair is at least √w, once scaled.
     active, root = near < ratio * push, jnp.sqrt(box.weight) * jnp.sqrt(ratio)
     gap = jnp.where(active, jnp.fmin(positive_or(box.weight / push, jnp.inf), root), root)
     gap = jnp.minimum(gap, (box.upper - box.lower) / 2)

@@ -1,8 +1,8 @@
-"""The units in which a system is well scaled.
+"""Diagonal scalings of a system's unknowns and rows.
 
-In them the unknowns are about 1, and so is the change in each row when they move by that much.
-They come from the data alone for a problem given by matrices, and from a point for a function.
-Either way they follow the units that the problem was stated in, so the scaled system does not.
+Scaled, the unknowns are about 1, and so is the change in each row when they move by that much. A
+matrix problem is scaled by its data alone, and a function at a point. Either way the scaled system
+does not depend on the units that the problem was stated in.
 """
 
 from collections.abc import Callable
@@ -18,8 +18,8 @@ from jaxlm.support.numerics import (
     all_of,
     any_of,
     inset,
-    largest,
     norm,
+    norm_inf,
     pad_to,
     positive_or,
     power_of_two,
@@ -28,28 +28,30 @@ from jaxlm.support.numerics import (
 from jaxlm.systems.cones import Cones
 from jaxlm.systems.system import Box, Fit, System
 
-# Units within this factor of the user's own are no better than those, so the user's are kept.
-_NEAR = 32.0
-# Equilibration ends when no scale changes by more than this factor in a round. Along a sparse
-# chain scales spread only by diffusion, hence the limit on the rounds.
-_SETTLED, _MOST_ROUNDS = 1.02, 100
-# The most that a round changes a scale by. It also steps back from an overflow or underflow.
-_LARGEST_FACTOR = 2.0**32
-# A row whose value is this many times its terms is flat there, and shows no unknown's size.
-_FLAT = 1e6
+
+class _Settings(NamedTuple):
+    near: float = 32.0  # Scales within this factor of 1 gain nothing, so the user's units are kept.
+    column_ratio: float = 8.0  # The spread in the columns' lengths that needs no equilibration.
+    settled: float = 1.02  # Equilibration ends when no scale changes by more in a round.
+    rounds: int = 100  # Along a sparse chain, scales spread only by diffusion.
+    largest_factor: float = 2.0**32  # In one round, which thus steps back from an overflow.
+    flat: float = 1e6  # A row whose value is this many times its terms shows no unknown's size.
 
 
-class Units(NamedTuple):
+settings = _Settings()
+
+
+class Scaling(NamedTuple):
     """The size of each unknown, a power of two, and of each row of G."""
 
     unknowns: Array
     rows: Array
 
-    def pooled(self, cones: Cones | None) -> "Units":
+    def pooled(self, cones: Cones | None) -> "Scaling":
         """A cone keeps its shape only if all of its entries are scaled alike."""
-        return self if cones is None else Units(*map(cones.pooled, self))
+        return self if cones is None else Scaling(*map(cones.pooled, self))
 
-    def with_unit_rows(self, operator: Operator, default: Array | float = 1.0) -> "Units":
+    def with_unit_rows(self, operator: Operator, default: Array | float = 1.0) -> "Scaling":
         """The row sizes changed so that each row of the scaled G′ has length 1."""
         lengths = jnp.sqrt(operator.sums(1 / self.rows, self.unknowns, 2, axis=1))
         return self._replace(rows=positive_or(self.rows * lengths, default))
@@ -58,27 +60,28 @@ class Units(NamedTuple):
 def is_well_scaled(operator: Operator, rows: Array, unknowns: Scales, *constants: Array) -> Array:
     """Whether the scaled G′ has columns of like length, and each scaled vector is 0 or near 1."""
     squares = operator.sums(1 / rows, unknowns, 2, axis=0)
-    most = largest(squares)
+    most = norm_inf(squares)
     # A full column is √rows times as long as one with a single entry.
-    suitable = most * largest(1 / squares) < min(8 * rows.size**0.5, 8 * _NEAR) ** 2
-    for level in (jnp.sqrt(most), *map(largest, constants)):
-        suitable &= (level == 0) | ((level <= _NEAR) & (level >= 1 / _NEAR))
+    ratio = settings.column_ratio * min(rows.size**0.5, settings.near)
+    suitable = most * norm_inf(1 / squares) < ratio**2
+    for level in (jnp.sqrt(most), *map(norm_inf, constants)):
+        suitable &= (level == 0) | ((level <= settings.near) & (level >= 1 / settings.near))
     return suitable
 
 
 def own_or_balanced(
     operator: Operator,
     pushes: Callable[[Array], Array],
-    balance: Callable[[Units], Units],
+    balance: Callable[[Scaling], Scaling],
     size: int,
     unsuitable: Array | bool = False,
-) -> Units:
-    """The user's units for so many unknowns if they suit, and else balance(equilibrated scales).
+) -> Scaling:
+    """Only the rows' scaling if that is enough, and else balance(equilibrated scales).
 
-    `pushes` takes the rows' units, and says how far from zero the data put the unknowns.
+    `pushes` takes the rows' scales, and says how far from zero the data put the unknowns.
     """
     rows = positive_or(jnp.sqrt(operator.sums(1.0, 1.0, 2, axis=1)), 1.0)
-    own = Units(jnp.ones(size, rows.dtype), rows)
+    own = Scaling(jnp.ones(size, rows.dtype), rows)
     suits = is_well_scaled(operator, rows, 1.0, pushes(rows))
     return rarely(~suits | unsuitable, lambda _: balance(equilibrated(operator)), own)
 
@@ -86,7 +89,7 @@ def own_or_balanced(
 def rounded(sizes: Array) -> Array:
     """Sizes as powers of two, or as ones if all are near 1."""
     sizes = power_of_two(sizes)
-    return jnp.where(all_of((sizes <= _NEAR) & (sizes >= 1 / _NEAR)), 1, sizes)
+    return jnp.where(all_of((sizes <= settings.near) & (sizes >= 1 / settings.near)), 1, sizes)
 
 
 def row_terms(operator: Operator, sizes: Array) -> Array:
@@ -116,7 +119,7 @@ def typical(*vectors: Array) -> list[Array]:
     return [(sum_of(root) / jnp.maximum(sum_of(jnp.sign(root)), 1)) ** 2 for root in roots]
 
 
-def equilibrated(operator: Operator) -> Units:
+def equilibrated(operator: Operator) -> Scaling:
     """Scales, up to one common factor, that give G′ rows and columns of about unit length.
 
     Rows and columns are rescaled in turn until the nonzero entries of each have a mean square
@@ -128,48 +131,51 @@ def equilibrated(operator: Operator) -> Units:
 
     def factors(left: Array, right: Array, axis: int) -> Array:
         factor = lax.rsqrt(operator.sums(left, right, 2, axis) / counts[axis])
-        factor = jnp.clip(factor, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
+        factor = jnp.clip(factor, 1 / settings.largest_factor, settings.largest_factor)
         return jnp.where(jnp.isnan(factor), 1, factor)
 
     def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         old, right, rounds = state
         left = old * factors(old, right, 1)
-        moved = any_of((left > _SETTLED * old) | (left * _SETTLED < old)) | (rounds == 0)
-        return left, right * factors(left, right, 0), jnp.where(moved, rounds + 1, _MOST_ROUNDS)
+        moved = any_of((left > settings.settled * old) | (left * settings.settled < old))
+        moved |= rounds == 0
+        return left, right * factors(left, right, 0), jnp.where(moved, rounds + 1, settings.rounds)
 
     start = jnp.ones_like(counts[1]), jnp.ones_like(counts[0]), jnp.int32(0)
-    left, right, _ = repeat(lambda state: state[2] < _MOST_ROUNDS, one_round, start, _MOST_ROUNDS)
-    return Units(right * lax.rsqrt(jnp.maximum(counts[0], 1)), 1 / left).with_unit_rows(operator)
+    most = settings.rounds
+    left, right, _ = repeat(lambda state: state[2] < most, one_round, start, most)
+    return Scaling(right * lax.rsqrt(jnp.maximum(counts[0], 1)), 1 / left).with_unit_rows(operator)
 
 
-def levelled(scales: Units, level: Array) -> Units:
+def levelled(scales: Scaling, level: Array) -> Scaling:
     """Equilibrated scales, multiplied by the size that the solution has in them."""
-    return Units(power_of_two(level * scales.unknowns), level * scales.rows)
+    return Scaling(power_of_two(level * scales.unknowns), level * scales.rows)
 
 
-def units_at(system: System, x: Array, value: Array, operator: Operator) -> Units:
-    """The units that a point suggests: an unknown's own size, or more if it has further to go."""
+def scaling_at(system: System, x: Array, value: Array, operator: Operator) -> Scaling:
+    """The scaling that a point suggests: an unknown's own size, or more if it has further to go."""
     rows = row_terms(operator, x) + positive_or(jnp.abs(value), 0.0)
-    if isinstance(system, Fit):  # Its rows are weighed against each other, so they share a unit.
-        unit = positive_or(largest(rows), 1.0)
+    if isinstance(system, Fit):  # Its rows are weighed against each other, so they share a scale.
+        unit = positive_or(norm_inf(rows), 1.0)
         moves = positive_or(unit / column_sums(operator), 0.0)
         if system.domain is not None:  # On a pole, a slope shows only how close the pole is.
-            moves = jnp.where(moves > _NEAR**2 * inset(x), moves, 0)
-        return Units(power_of_two(positive_or(jnp.abs(x), moves)), jnp.full_like(rows, unit))
+            moves = jnp.where(moves > settings.near**2 * inset(x), moves, 0)
+        return Scaling(power_of_two(positive_or(jnp.abs(x), moves)), jnp.full_like(rows, unit))
     sizes = jnp.maximum(jnp.abs(x), positive_or(reach(operator, rows), 0.0))
     if system.matrix is None and system.box.size:
         sizes *= _shortfall(system.box, value, row_terms(operator, sizes))
     widths = positive_or(pad_to(system.box.upper - system.box.lower, system.size), jnp.inf)
     unknowns = rounded(jnp.minimum(sizes, widths))
-    return Units(unknowns, positive_or(rows, 1.0)).with_unit_rows(operator, positive_or(rows, 1.0))
+    rows = positive_or(rows, 1.0)
+    return Scaling(unknowns, rows).with_unit_rows(operator, rows)
 
 
 def _shortfall(box: Box, value: Array, terms: Array) -> Array:
-    """The factor by which the rows' terms must grow to cancel what no bound excuses, or 1.
+    """The factor by which the rows' terms must grow to cancel what no bound can absorb, or 1.
 
     One small row, such as a sum that defines an unknown, can hold down the reach of all unknowns.
     """
     bound = jnp.where(value[: box.size] > 0, box.lower, box.upper)
     ratios = jnp.abs(value) / terms
-    counts = ~pad_to(jnp.isfinite(bound), value.size, False) & (ratios < _FLAT)
+    counts = ~pad_to(jnp.isfinite(bound), value.size, False) & (ratios < settings.flat)
     return jnp.maximum(norm(jnp.where(counts, ratios, 0)) / value.size**0.5, 1)

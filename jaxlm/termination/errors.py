@@ -10,16 +10,13 @@ from jax import Array
 from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.reformulated import Reformulated
 from jaxlm.support.control import rarely
-from jaxlm.support.numerics import all_of, any_of, largest, pad_to, positive_or, scattered
+from jaxlm.support.numerics import all_of, any_of, norm_inf, pad_to, positive_or, scattered
+from jaxlm.systems.scaling import reach, row_terms
 from jaxlm.systems.system import QuadraticProgram
-from jaxlm.systems.units import reach, row_terms
-from jaxlm.verdict import functions
-from jaxlm.verdict.conditions import rows_met, with_exact_pairs
-from jaxlm.verdict.linearisation import Linearisation
-from jaxlm.verdict.tolerances import tolerances
-
-# So many random right-hand sides estimate each row's part in the left null vectors.
-_PROBES = 4
+from jaxlm.termination import functions
+from jaxlm.termination.conditions import rows_met, with_exact_pairs
+from jaxlm.termination.linearisation import Linearisation
+from jaxlm.termination.tolerances import tolerances
 
 
 class Estimate(NamedTuple):
@@ -68,11 +65,11 @@ class Candidate:
     ) -> Self:
         """The candidate for x, where G is about `guess`. `base` is (x, G) where G′ was taken."""
         system, tol, (origin, known) = equations.system, tolerances(x), base
-        assert equations.units is not None
-        x, active = with_exact_pairs(system, x, guess, equations.units)
+        assert equations.scaling is not None
+        x, active = with_exact_pairs(system, x, guess, equations.scaling)
         value, terms = system.fn(x), row_terms(operator, x)
-        if system.matrix is None:  # A slope from beside a pole would excuse anything out here.
-            moves = tol.bend * jnp.abs(x - origin) + tol.backward * jnp.abs(origin)
+        if system.matrix is None:  # A slope from beside a pole would give huge terms out here.
+            moves = tol.nonlinearity * jnp.abs(x - origin) + tol.backward * jnp.abs(origin)
             missed = jnp.abs(value - known - operator.mv(x - origin))
             linear = missed <= row_terms(operator, moves) + tol.backward * jnp.abs(known)
             terms = jnp.where(linear, terms, 0)
@@ -91,49 +88,62 @@ class Candidate:
             x_tol += rounding * self.sizes
             tol += rounding * row_terms(self.operator, self.sizes)
         if floor is not None:  # The second class of rows, after Arioli, Demmel and Duff.
-            # Near a pole, any floor would have huge terms.
-            least = jnp.minimum(row_terms(self.operator, floor), largest(floor) ** 0.75)
+            most = norm_inf(floor) ** tolerances(floor).pole
+            least = jnp.minimum(row_terms(self.operator, floor), most)
             floor, _ = system.report(floor, -least)
             x_tol = jnp.where(own <= floor, floor, x_tol)
             tol = jnp.where(self.terms <= least, self.terms, tol)
         return rows_met(system, self.x, self.value, x_tol, tol)
 
-    def estimate(self, quick: bool, far: Array | None = None) -> Estimate:
-        """A singular K is examined only if it is given which unknowns are `far` out."""
-        equations, system, tol = self.equations, self.equations.system, tolerances(self.x)
-        assert equations.units is not None
-        point, units = equations.point(equations.variable(self.x), self.value), equations.units
-        linear = Linearisation.of(equations.jacobian(point, self.operator), system, quick)
-        # Random errors can cancel by chance, so one sample of them counts only with a margin.
-        samples, margin = (1, tol.one_sample) if far is None else (2, 1)
+    def cheap_estimate(self) -> Estimate:
+        """From low-precision factors and one sample of the rounding. A singular K fails it."""
+        _, _, moves, regular = self._solved(low_precision=True, samples=1)
+        return self._estimate(moves, regular, regular, margin=tolerances(self.x).one_sample)
+
+    def estimate(self, low_precision: bool, far: Array) -> Estimate:
+        """`far` marks the unknowns that have grown by orders of magnitude."""
+        linear, residual, moves, regular = self._solved(low_precision, samples=2)
+
+        def if_singular(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            filtered = jax.vmap(linear.filtered)(moves)
+            # Without an interior point, x runs off until w / x is lost in the rounding of its row.
+            null, far_pairs = jnp.abs(moves[1] - filtered[1]), far & self.equations.system.weighted
+            escapes = any_of(far_pairs & ~(null < tolerances(null).null_entry * norm_inf(null)))
+            return filtered, self._is_consistent(linear, residual) & ~escapes
+
+        in_range, consistent = rarely(~regular, if_singular, (moves, regular))
+        return self._estimate(in_range, regular, consistent, margin=1)
+
+    def _solved(
+        self, low_precision: bool, samples: int
+    ) -> tuple[Linearisation, Array, Array, Array]:
+        """K, r, the solutions K⁻¹r and K⁻¹(±t) for random signs, and whether K is regular."""
+        equations, tol = self.equations, tolerances(self.x)
+        point = equations.point(equations.variable(self.x), self.value)
+        jacobian = equations.jacobian(point, self.operator)
+        linear = Linearisation.of(jacobian, equations.system, low_precision)
         signs = scattered((samples, self.terms.size), self.x.dtype)
         sides = jnp.concatenate([point.residual[None], equations.scaled(self.terms)[None] * signs])
         moves, errors = jax.vmap(lambda rhs: linear.solve(rhs, tol.regular, self.x))(sides)
-        regular = consistent = all_of(errors <= tol.regular)
+        return linear, point.residual, moves, all_of(errors <= tol.regular)
 
-        def if_singular(_: tuple[Array, Array]) -> tuple[Array, Array]:
-            assert far is not None
-            filtered = jax.vmap(linear.filtered)(moves)
-            # Without an interior point, x runs off until w / x is lost in the rounding of its row.
-            null = jnp.abs(moves[1] - filtered[1])
-            escapes = any_of(far & system.weighted & ~(null < tol.null_entry * largest(null)))
-            return filtered, self._is_consistent(linear, point.residual) & ~escapes
-
-        if far is not None:
-            moves, consistent = rarely(~regular, if_singular, (moves, regular))
-        usable = largest(moves) < jnp.inf  # If not, only a residual at rounding level can pass.
+    def _estimate(self, moves: Array, regular: Array, consistent: Array, margin: float) -> Estimate:
+        """The forward error is about |K⁻¹r| + margin · (ε/2) |K⁻¹(±t)|."""
+        system, scaling, tol = self.equations.system, self.equations.scaling, tolerances(self.x)
+        assert scaling is not None
+        usable = norm_inf(moves) < jnp.inf  # If not, only a residual at rounding level can pass.
         step = jnp.where(usable, moves[0], 0)
         noise = margin * tol.eps / 2 * jnp.abs(moves[1:]).max(0)
-        is_program = isinstance(system, QuadraticProgram)
-        own = system.quadratic.x if isinstance(system, QuadraticProgram) else slice(None)
-        size = jnp.maximum(largest(point.z[own]), tol.backward**0.5)
-        limit = (tol.forward_in_program if is_program else tol.forward) * size
-        accurate = consistent & (~usable | (largest((jnp.abs(step) + noise)[own]) <= limit))
-        step, noise = step * units.unknowns, jnp.where(usable, noise, jnp.inf) * units.unknowns
-        most = jnp.where(self.sizes > 0, tol.step * self.sizes, tol.eps * units.unknowns)
+        own, forward = slice(None), tol.forward
+        if isinstance(system, QuadraticProgram):  # Its multipliers need not be unique.
+            own, forward = system.quadratic.x, tol.forward_in_program
+        size = jnp.maximum(norm_inf(self.equations.variable(self.x)[own]), tol.backward**0.5)
+        accurate = ~usable | (norm_inf((jnp.abs(step) + noise)[own]) <= forward * size)
+        step, noise = step * scaling.unknowns, jnp.where(usable, noise, jnp.inf) * scaling.unknowns
+        most = jnp.where(self.sizes > 0, tol.step * self.sizes, tol.eps * scaling.unknowns)
         # At a corner the step is a compromise between two active sets, and vouches for neither.
         short = usable & all_of(jnp.abs(step) <= most) & ~self.has_corner()
-        return Estimate(step, noise, regular, short, accurate)
+        return Estimate(step, noise, regular, short, consistent & accurate)
 
     def has_corner(self) -> Array:
         """Whether both sides of some pair are zero."""
@@ -159,14 +169,14 @@ class Candidate:
         constants = offsets + row_terms(self.operator, pinned) + pad_to(slacks, offsets.size)
         constants = self.equations.scaled(constants)
         if box.has_friction:  # In a stack at rest, only the lowest contacts have any.
-            return jnp.full_like(constants, largest(constants))
+            return jnp.full_like(constants, norm_inf(constants))
         return constants if box.cones is None else box.cones.pooled(constants)
 
     def _unseen(self) -> tuple[Array, Array]:
         """For each row with a constant, its rounding, and the most by which it may be off."""
         tol, constants = tolerances(self.x), self._constants()
         rounding = tol.eps * self.equations.scaled(self.terms)
-        has_one = constants > tol.floor * largest(constants)
+        has_one = constants > tol.floor * norm_inf(constants)
         return jnp.where(has_one, rounding, 0), tol.contradiction * constants
 
     def shows_constants(self) -> Array:
@@ -180,12 +190,12 @@ class Candidate:
         x₀ − x₁ = 2 do at 1e17. Rows without constants contradict nothing.
         """
         (rounding, most), tol = self._unseen(), tolerances(residual)
-        signs = scattered((_PROBES, residual.size), residual.dtype)
+        signs = scattered((tol.null_samples, residual.size), residual.dtype)
         sides = jnp.concatenate([residual[None], rounding[None] * signs, most[None] * signs])
         parts = jnp.abs(jax.vmap(linear.leftover)(sides))
-        unseen, allowed = parts[1:].reshape(2, _PROBES, -1).sum(1)
+        unseen, allowed = parts[1:].reshape(2, tol.null_samples, -1).sum(1)
         # A row that has no part in y is left with errors of the solve, which are not compared.
         errors = tol.null_entry * tol.eps * self.equations.scaled(self.terms)
-        allowed += errors + tol.null_entry * largest(unseen + allowed)
+        allowed += errors + tol.null_entry * norm_inf(unseen + allowed)
         along_null = (parts[0] + unseen <= allowed) | (unseen <= errors)
         return all_of(along_null) | all_of((rounding == 0) | (rounding + jnp.abs(residual) <= most))

@@ -1,35 +1,35 @@
-"""Descents and homotopies for problems with pairs, on equations whose merit function is smooth."""
-
-from typing import Any
+"""Descent methods need a smooth merit function ‖F‖², which the minimum's kinks would spoil."""
 
 from jax import Array
 
-from jaxlm.iteration.stepper import Step
+from jaxlm.iteration.stepper import Memory, Step
 from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
 from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.pytree import Node, replace
 
 
-class OnSmoothEquations(Node):
-    """A stepper that takes `_step` on Fischer and Burmeister's equations, as ‖F‖² has no kinks."""
+class OnSmoothMerit(Node):
+    """A stepper that takes `_step` on the Fischer–Burmeister equations, if there are pairs."""
 
-    def init(self, equations: Reformulated, point: Point, operator: Operator) -> Any:
+    def init(self, equations: Reformulated, point: Point, operator: Operator) -> Memory:
         return self._init(*_smoothed(equations, point))
 
     def step(
-        self, equations: Reformulated, point: Point, operator: Operator, memory: Any, k: Array
+        self, equations: Reformulated, point: Point, operator: Operator, memory: Memory, k: Array
     ) -> Step:
         step = self._step(*_smoothed(equations, point), operator, memory)
         if equations.system.box.size == 0:
             return step
         new = equations.point(step.point.z, step.point.value)
-        return step._replace(point=new, progress=step.point.norm)
+        return step._replace(point=new, merit=step.point.norm)
 
-    def _init(self, equations: Reformulated, point: Point) -> Any:
+    def _init(self, equations: Reformulated, point: Point) -> Memory:
         raise NotImplementedError
 
-    def _step(self, equations: Reformulated, point: Point, operator: Operator, memory: Any) -> Step:
+    def _step(
+        self, equations: Reformulated, point: Point, operator: Operator, memory: Memory
+    ) -> Step:
         raise NotImplementedError
 
 

@@ -124,7 +124,9 @@ def test_a_failure_names_its_worst_row():
 def test_verbose_names_the_kind_of_each_step(capsys):
     jaxlm.solve(jaxlm.LeastSquares(lambda x: x - np.arange(3.0)), 9.0, verbose=True)
     jax.effects_barrier()
-    assert {line.split()[2] for line in capsys.readouterr().out.splitlines()} == {"Damped"}
+    assert {line.split()[2] for line in capsys.readouterr().out.splitlines()} == {
+        "LevenbergMarquardt"
+    }
 
 
 @pytest.mark.slow

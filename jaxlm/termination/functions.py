@@ -6,38 +6,33 @@ from jax import Array, lax
 
 from jaxlm.reformulations.reformulated import Reformulated
 from jaxlm.support.control import repeat
-from jaxlm.support.numerics import all_of, any_of, largest, pad_to, scattered, underflow
+from jaxlm.support.numerics import all_of, any_of, norm_inf, pad_to, scattered, underflow
+from jaxlm.systems.scaling import Scaling
 from jaxlm.systems.system import System
-from jaxlm.systems.units import Units
-from jaxlm.verdict.tolerances import tolerances
-
-# A short move, as a fraction of an unknown's size.
-_NEARBY = 0.01
-# Fractions of Newton's step, which rounding errors as large as the residual must spoil.
-_SHORT_MOVES = np.array([0, 0.25, 0.6])
+from jaxlm.termination.tolerances import tolerances
 
 
 def is_isolated(
-    system: System, x: Array, value: Array, terms: Array, units: Units, solved: Array
+    system: System, x: Array, value: Array, terms: Array, scaling: Scaling, solved: Array
 ) -> Array:
     """Whether x is solved, and each row that is zero there is far from zero further out.
 
     exp(−x) at 800 and tanh x − 1 at 20 are zero only by rounding, and stay so. A row whose residual
     is small only beside a huge slope, as at a pole, hardly changes either. A row that is NaN
-    further out may be at the edge of its domain, and is judged by a short move inwards.
+    further out may be at the edge of its domain, and is tested by a short move inwards.
     """
     box, tol = system.box, tolerances(x)
-    sign, size = jnp.where(x < 0, -1, 1), jnp.abs(x) + units.unknowns
-    back = -_NEARBY * jnp.where(x == 0, size, jnp.abs(x))
+    sign, size = jnp.where(x < 0, -1, 1), jnp.abs(x) + scaling.unknowns
+    back = -tol.nearby * jnp.where(x == 0, size, jnp.abs(x))
     stretch = 3 + 2 * scattered(x.shape, x.dtype)  # Rows such as x₀ − x₁ vanish all along a ray.
 
     def probe(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """A short move, a long one for multiple roots, one in case of a tiny unit, and one back."""
+        """A short move, a long one for multiple roots, one for a tiny scale, and one back."""
         turn, doubtful, flat = state
-        length = lax.select_n(turn, _NEARBY * jnp.abs(x), size, jnp.maximum(size, 1), back)
+        length = lax.select_n(turn, tol.nearby * jnp.abs(x), size, jnp.maximum(size, 1), back)
         there = system.inside(x + sign * length * stretch)
-        blocked = jnp.abs(there - x) < _NEARBY * jnp.abs(length)
-        there = jnp.where(blocked, system.inside(x - sign * _NEARBY * length * stretch), there)
+        blocked = jnp.abs(there - x) < tol.nearby * jnp.abs(length)
+        there = jnp.where(blocked, system.inside(x - sign * tol.nearby * length * stretch), there)
         change = jnp.abs(system.fn(there) - value)
         # Nearby, a change beyond what the slope explains may be only a rounding error.
         varies = (change > tol.variation * jnp.abs(value)) & ((turn > 0) | (change <= terms))
@@ -53,7 +48,7 @@ def is_isolated(
 
 def is_homogeneous(system: System, x: Array) -> Array:
     """The rows that are still zero at a tiny multiple of x, as in πP = π or excess demand."""
-    tiny = x * (underflow(x) ** 0.25 / jnp.maximum(largest(x), underflow(x) ** 0.25))
+    tiny = x * (underflow(x) ** 0.25 / jnp.maximum(norm_inf(x), underflow(x) ** 0.25))
     points = jnp.stack([tiny, tiny * (1 + scattered(x.shape, x.dtype) / 2)])
     on_ray, beside = lax.map(lambda point: system.fn(system.inside(point)), points)
     return jnp.abs(on_ray) <= tolerances(x).step * jnp.abs(beside - on_ray)
@@ -67,7 +62,7 @@ def is_noise(equations: Reformulated, x: Array, value: Array, step: Array, met: 
     negligible. And it is a staircase out there too, unlike a row with one jump.
     """
     system, tol = equations.system, tolerances(x)
-    lengths = jnp.asarray(tol.long_move + _SHORT_MOVES, x.dtype)
+    lengths = jnp.asarray(np.add(tol.long_move, tol.stairs), x.dtype)
     residual = equations.residual(equations.variable(x), value)
 
     def miss(length: Array) -> Array:
@@ -77,6 +72,6 @@ def is_noise(equations: Reformulated, x: Array, value: Array, step: Array, met: 
 
     misses = lax.map(miss, lengths)
     straight = jnp.abs(misses[0]) < tol.stray * tol.long_move
-    rough = jnp.any(jnp.abs(misses[1:] - misses[:1]) > 2 * tol.stray, axis=0)
+    stepped = jnp.any(jnp.abs(misses[1:] - misses[:1]) > 2 * tol.stray, axis=0)
     negligible = all_of(jnp.abs(step) <= tol.backward * jnp.maximum(jnp.abs(x), 1))
-    return negligible & all_of(met | (rough & straight)) & ~all_of(met)
+    return negligible & all_of(met | (stepped & straight)) & ~all_of(met)

@@ -1,0 +1,1 @@
+"""Termination tests for roots and for fits, and certificates of infeasibility."""

@@ -1,0 +1,82 @@
+"""The constants of the termination tests."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Tolerances(NamedTuple):
+    """What the default tests allow in one precision."""
+
+    eps: float
+    # The componentwise backward error, and the same where Newton's matrix is singular, so that its
+    # step cannot vouch for x. That is about what the rounding of a long sum leaves.
+    backward: float
+    singular: float
+    step: float  # A Newton or Gauss–Newton step that is short, beside the size of each unknown.
+    # The estimated error of x, rounding included. An error in a program's x shows in its cost.
+    forward: float
+    forward_in_program: float
+    contradiction: float  # The most by which dependent rows may disagree, beside their constants.
+    far: float  # A change by this factor is less than any run along an asymptote makes.
+    gradient: float  # The relative gradient up to which a fit with a singular J is probed.
+
+    ulps: int = 16  # A sum of many terms is computed to within so many ulps of their magnitudes.
+    floor: float = 2.0**-48  # What float64's rounding leaves in data, as in the row 0 ≤ −1e-17.
+    pole: float = 0.75  # A row's floor is at most the unknowns' to this power, even near a pole.
+    corrections: int = 5  # Newton steps enough to clear a decaying tail and find its active set.
+    shrinking: float = 0.99  # At a root of multiplicity below 100, a step leaves less of x.
+
+    # K + δI is factored. δ is ε to this power in monotone rows, which is ten ulps in float32. The
+    # other rows get two ulps, which only keep a pivot from being exactly zero.
+    shift_power: float = 0.85
+    cutoff_power: float = 0.75  # Of least squares: far above a singular value that should be zero.
+    # Refinement has met a null vector if a pass gains less than `contraction` before the residual
+    # is down to `regular`, which is the chance that a random right-hand side misses one.
+    contraction: float = 0.7
+    regular: float = 1e-5
+    refinements: int = 40  # At the slowest contraction that counts, these gain six digits.
+    filter_passes: int = 2  # Each shrinks a null vector by ε/δ.
+    one_sample: float = 30.0  # One random sample may fall short of the rounding's effect by this.
+    null_samples: int = 4  # Random right-hand sides that estimate a row's part in the null vectors.
+    null_entry: float = 0.01  # An entry of a null vector that is zero, beside the largest.
+
+    nearby: float = 0.01  # A short move from a function's root, beside an unknown's size.
+    variation: float = 8.0  # Near a root, a row must change by this multiple of its residual.
+    nonlinearity: float = 0.25  # A slope counts at a corrected point if it misses by no more.
+    stray: float = 0.05  # A function follows its slope if it strays by this fraction
+    long_move: float = 1e3  # over so many Newton steps.
+    stairs: tuple[float, ...] = (0, 0.25, 0.6)  # Fractions of a step, which rounding must spoil.
+    indefinite: float = 1e-5  # The negative curvature of a semidefinite P stored in float32.
+    curvature_steps: int = 300  # CG finds an eigenvalue −λ in about 1/√λ, where the largest is 1.
+
+    trusted: float = 30.0  # A fit's normal equations damp weak directions, and may be off by this.
+    qr_passes: int = 16  # Each pass through the damped QR factors shrinks a null direction tenfold.
+    deficient: float = 0.02  # J is rank deficient along v if ‖v − J⁺Jv‖ exceeds this × ‖v‖.
+    cancelling: float = 30.0  # A term Jⱼxⱼ cancels others if it is this many times ‖Jx‖ + ‖F‖.
+    grown: float = 1.5  # No fit needs a term above this × its first size plus the first ‖F‖.
+    # The moves that look for a lower ‖F‖, as multiples of an unknown's size, of ‖F‖ / ‖Jⱼ‖, and of
+    # the unknown itself. The first three are local, and the others look for the end of a plateau.
+    probes: tuple = ((1e-3, 0, 0), (0.1, 0, 0), (0, 0.1, 0), (0, 0, 1), (1e3, 0, 0))
+    sweep: int = 101  # A sweep repeats them at so many scales, a prime,
+    sweep_range: float = 1e4  # up to this one. They are 10% apart.
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of a computed row."""
+        return self.ulps * self.eps
+
+
+_FLOAT64 = Tolerances(
+    eps=2.0**-52, backward=1e-8, singular=1e-12, step=1e-6, forward=1e-3, forward_in_program=1e-3,
+    contradiction=3e-10, far=5e4, gradient=1e-5,
+)  # fmt: skip
+_FLOAT32 = Tolerances(
+    eps=2.0**-23, backward=1e-4, singular=2e-6, step=1e-3, forward=0.03, forward_in_program=3e-3,
+    contradiction=3e-4, far=120.0, gradient=3e-3,
+)  # fmt: skip
+
+
+def tolerances(array: Array) -> Tolerances:
+    return _FLOAT64 if array.dtype == jnp.float64 else _FLOAT32
