@@ -48,9 +48,9 @@ bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/fits.py --only peaks
 	$(BIN)/python benchmarks/costs.py
 
-# JAX's CUDA plugin complains in every process that finds no card, so it gets its own environment.
+# JAX's CUDA plugin complains in every process that finds no GPU, so it gets its own environment.
 launches:
-	$(MAKE) build/cuda/with-card,bench VENV=build/cuda
+	$(MAKE) build/cuda/with-cuda-compiler,bench VENV=build/cuda
 	build/cuda/bin/python benchmarks/launches.py $(OPTIONS)
 
 robustness: $(VENV)/with-bench

@@ -13,7 +13,7 @@ import scipy.sparse
 
 import jaxlm
 
-# In float32, conditions must hold to this share of their terms, and an optimum to this share.
+# In float32, conditions must hold to these fractions: of their terms, and of an optimum.
 SINGLE_ERROR, SINGLE_OPTIMUM = 1e-3, 1e-2
 
 

@@ -92,8 +92,8 @@ def demands(code, entries):
 
 
 def measure(fn, data):
-    card = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=A100)
-    there = jax.sharding.SingleDeviceSharding(card.devices[0])
+    gpu = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=A100)
+    there = jax.sharding.SingleDeviceSharding(gpu.devices[0])
     with labelled():
         types = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there) for a in data]
         code = jax.jit(fn).lower(*types).compile().as_text()

@@ -25,7 +25,7 @@ import jaxlm
 
 # How many solvable cases jaxlm may miss under --check.
 ALLOWED_MISSES = {"lcp": 0, "qp": 0, "nist": 1, "friction": 0, "minpack": 3, "generated": 3}
-# Random units lie between 10^−DECADES and 10^DECADES, and may cost this share of the problems.
+# Random units lie between 10^−DECADES and 10^DECADES, and may cost this fraction of the problems.
 DECADES, ALLOWED_LOSS = 4, 1 / 50
 
 

@@ -1,4 +1,4 @@
-"""All that a new method needs. The five published ones are written with these names."""
+"""All that a new method needs."""
 
 from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Jacobian, Operator

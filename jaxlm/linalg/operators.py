@@ -61,10 +61,12 @@ class Jacobian(NamedTuple):
     right: Array
 
     def mv(self, v: Array) -> Array:
+        """Jv."""
         product = self.left * self.operator.mv(self.right * v)
         return product if self.shift is None else product + self.shift * v
 
     def rmv(self, v: Array) -> Array:
+        """Jᵀv."""
         product = self.right * self.operator.rmv(self.left * v)
         return product if self.shift is None else product + self.shift * v
 
@@ -102,9 +104,11 @@ class Jacobian(NamedTuple):
         return safe_sqrt(squares)
 
     def factor(self, damping: Array, low_precision: bool = True) -> Solve:
+        """F ↦ (JᵀJ + diag(damping))⁻¹JᵀF, by the normal equations, or else by QR."""
         return self.operator.factor(self, damping, low_precision)
 
-    def factor_square(self, low_precision: bool) -> Solve:
+    def factor_square(self, low_precision: bool = False) -> Solve:
+        """F ↦ J⁻¹F by LU. In `low_precision` it may have only a few correct digits."""
         return self.operator.factor_square(self, low_precision)
 
 

@@ -17,7 +17,14 @@ from jaxlm.systems.system import Box, System
 
 
 class Point(NamedTuple):
-    """An iterate z, G there, F(z) and ‖F(z)‖."""
+    """An iterate.
+
+    Attributes:
+        z: The unknowns of the equations, as one vector.
+        value: The problem's own function G there.
+        residual: F(z).
+        norm: ‖F(z)‖₂.
+    """
 
     z: Array
     value: Array
@@ -62,6 +69,7 @@ class Reformulated:
         self.__dict__.update(box=box, domain=domain, scaling=scaling, _row_scales=scales)
 
     def smoothed(self, amount: Array) -> "Reformulated":
+        """The equations with w + amount in place of w."""
         return replace(self, smoothing=amount)
 
     def scaled(self, value: Array) -> Array:
@@ -85,6 +93,7 @@ class Reformulated:
         return z if self.scaling is None else z * self.scaling.unknowns
 
     def evaluate(self, z: Array) -> Point:
+        """The point z, at the cost of one evaluation of G."""
         return self.point(z, self.system.fn(self.position(z)))
 
     def point(self, z: Array, value: Array) -> Point:

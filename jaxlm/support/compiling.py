@@ -21,7 +21,7 @@ def at_top_level() -> bool:
 def own_settings() -> Iterator[None]:
     """The settings that jaxlm's own arithmetic is written for, whatever the caller's are.
 
-    Products are in true float32, where NVIDIA cards would use TF32. The mesh is restated because
+    Products are in true float32, where NVIDIA's GPUs would use TF32. The mesh is restated because
     JAX caches traces by their settings, and counts "no mesh" and "an empty mesh" as different.
     `jit` stays on, because without it every operation of every step is dispatched alone.
     """

@@ -25,7 +25,7 @@ class Interval(NamedTuple):
 
 
 def parameter(default: float, interval: str) -> Any:
-    """Declare a real parameter. It is a leaf, so a new value does not compile anew."""
+    """Declare a real parameter within a range such as "(0, 1]". A new value compiles nothing."""
     return dataclasses.field(default=default, metadata={"interval": Interval(interval)})
 
 

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 from pathlib import Path
 
 import jax
@@ -109,8 +110,8 @@ def test_a_later_format_is_refused(monkeypatch):
         pickle.loads(data)
 
 
-def test_the_example_method_runs_unchanged():
-    names = {"__name__": __name__}
-    exec((HERE / "method_of_0.2.0.txt").read_text(), names)
+def test_the_example_method_runs_after_its_upgrade_step():
+    names, source = {"__name__": __name__}, (HERE / "method_of_0.3.0.txt").read_text()
+    exec(re.sub(r"from \S+", "from jaxlm.extend", source).replace("Published", ""), names)
     sol = jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0]), method=names["MonotoneLM"]())
     assert sol.raise_for_status().x[0] == pytest.approx(0.5)

@@ -1,4 +1,4 @@
-"""The compiled kernels against their twins in JAX and against NumPy, at every width of vector."""
+"""The compiled kernels against their JAX fallbacks and against NumPy, at every width of vector."""
 
 import functools
 import os
@@ -53,7 +53,7 @@ def batched(fn, axes=0):
 
 
 def by_accuracy(fn, axes=0):
-    """A batched fn(quick, …) for rough factors and for exact ones."""
+    """A batched fn(low_precision, …), for either value."""
     return {
         low_precision: batched(functools.partial(fn, low_precision), axes)
         for low_precision in (False, True)
@@ -109,8 +109,8 @@ def test_square_solves(order, dtype, tol):
     matrices[3, 0], matrices[4, 0] = 0, np.nan
     for low_precision in False, True:
         for x in at_every_width(square[low_precision], matrices.astype(dtype), rhs.astype(dtype)):
-            rough = 1e-5 * (low_precision and order > 100)
-            np.testing.assert_allclose(np.array(x)[:, :3], expected[:, :3], atol=tol + rough)
+            extra = 1e-5 * (low_precision and order > 100)
+            np.testing.assert_allclose(np.array(x)[:, :3], expected[:, :3], atol=tol + extra)
             assert not np.isfinite(x[0][3:]).all(axis=1).any()
 
 
@@ -280,7 +280,9 @@ def test_the_active_set_meets_its_conditions(dtype, tol, seed, order, rank):
     widths = rng.choice([0, 0.3, np.inf], (2, 5, order), p=[0.2, 0.4, 0.4])
     lower, upper = inside - widths[0], inside + widths[1]
     *found, in_jax = at_every_width(active_set, *(v.astype(dtype) for v in (H, c, lower, upper)))
-    if dtype == np.float64:  # The twin may give up on dependent rows, and never gives another b.
+    if (
+        dtype == np.float64
+    ):  # The JAX fallback may give up on dependent rows, and never gives another b.
         answered = np.isfinite(in_jax[:, 0]).all(axis=1)
         assert answered.all() or rank < 1
         np.testing.assert_allclose(in_jax[answered, 1], found[0][answered, 1], atol=1e-4)

@@ -34,7 +34,7 @@ def test_a_bounded_fit_goes_downhill():
 
 
 @pytest.mark.slow
-def test_a_bound_excuses_no_equation():
+def test_a_bound_relaxes_no_equation():
     problem = jaxlm.Equations(lambda x: x**2 - 4, lower=[-9, -1.0], upper=[0, 1.0])
     sols = jaxlm.solve_batch(problem, -0.1)
     assert sols.success.tolist() == [True, False]

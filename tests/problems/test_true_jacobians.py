@@ -53,6 +53,33 @@ def test_a_detected_pattern_has_every_entry(name):
     assert not np.any((np.abs(jacobian(x)) + np.abs(jacobian(-x)))[~pattern.to_scipy().toarray()])
 
 
+def by_callback(x):
+    def checked(x):
+        if np.any(x > 0.4):
+            raise ValueError("outside the table")
+        return x
+
+    opaque = jax.custom_jvp(lambda x: jax.pure_callback(checked, x, x, vmap_method="sequential"))
+    opaque.defjvps(lambda dot, *_: dot)
+    return opaque(x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fn",
+    [
+        by_callback,
+        lambda x: jnp.fft.irfft(jnp.fft.rfft(x)),
+        lambda x: jnp.linalg.solve(jnp.eye(2), x.reshape(2, -1)).ravel(),
+        lambda x: lax.linalg.tridiagonal_solve(0 * x, 1 + 0 * x, 0 * x, x[:, None])[:, 0],
+        lambda x: lax.reduce_window(x, 0.0, lax.add, (1,), (1,), "VALID"),
+    ],
+)
+def test_a_large_function_is_solved_whether_or_not_its_pattern_is_detected(fn):
+    problem = jaxlm.Equations(lambda x: fn(x) - 0.25)
+    assert_allclose(jaxlm.solve(problem, np.zeros(600), method=FAST).raise_for_status().x, 0.25)
+
+
 @pytest.mark.slow
 def test_the_gradient_of_a_large_upwind_scheme():
     b = np.sin(np.arange(600.0))

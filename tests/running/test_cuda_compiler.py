@@ -43,10 +43,10 @@ def test_a_batch_and_its_gradient_compile(kind):
     def loss(*data):
         return jaxlm.solve(sample.build(*data), x0).x.sum()
 
-    card = topologies.get_topology_desc(
+    gpu = topologies.get_topology_desc(
         platform="cuda", topology="1x1x1", target_config=A100.read_text()
     )
-    there = jax.sharding.SingleDeviceSharding(card.devices[0])
+    there = jax.sharding.SingleDeviceSharding(gpu.devices[0])
     types = [jax.ShapeDtypeStruct((5, *np.shape(a)), "f4", sharding=there) for a in sample.data]
     with as_on_accelerator():
         lowered = jax.jit(jax.vmap(jax.value_and_grad(loss))).lower(*types)

@@ -107,7 +107,7 @@ def test_lowers_for_cuda_without_the_host(kind, method, linear_solver, monkeypat
     targets = re.findall(r"custom_call @([\w.$]+)", code)
     assert all(target.startswith("cu") for target in targets), targets
     assert "callback" not in code
-    # A card forms Q one matrix at a time, so that call must never get a batch.
+    # A GPU forms Q one matrix at a time, so that call must never get a batch.
     assert not re.search(r"custom_call @\w*orgqr.* : \(tensor<\d+x\d+x\d+x", code)
     products = re.findall(r"stablehlo.dot_general .*", code)
     assert products and all("HIGHEST" in line for line in products)

@@ -1,4 +1,4 @@
-"""The answer, the verdict and the gradient do not depend on a problem's units."""
+"""The answer, its status and the gradient do not depend on a problem's units."""
 
 import jax
 import jax.numpy as jnp

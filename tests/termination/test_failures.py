@@ -1,4 +1,4 @@
-"""Proofs that a problem has no solution, and what a failure tells its owner."""
+"""Certificates that a problem has no solution, and what a failure tells its owner."""
 
 import pickle
 
