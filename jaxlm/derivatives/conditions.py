@@ -34,16 +34,17 @@ from jaxlm.termination.tolerances import tolerances
 class AveragedMin(SmoothedMin):
     """min(a, b), with the mean of its two slopes for the pairs that are at its kink."""
 
-    kinks: Array
+    degenerate: Array
 
     def _phi(self, a: Array, b: Array, w: Array) -> Array:
-        return jnp.where(self.kinks, (a + b) / 2, super()._phi(jnp.where(self.kinks, 1, a), b, w))
+        usual = super()._phi(jnp.where(self.degenerate, 1, a), b, w)
+        return jnp.where(self.degenerate, (a + b) / 2, usual)
 
 
-def conditions(system: System, scaling: Scaling, kinks: Array) -> Reformulated:
+def conditions(system: System, scaling: Scaling, degenerate: Array) -> Reformulated:
     """The system's own conditions, or the stationarity of ½‖G‖² if it is not square."""
     if system.is_square:
-        return Reformulated(system, AveragedMin(kinks), scaling)
+        return Reformulated(system, AveragedMin(degenerate), scaling)
 
     def gradient(x: Array) -> Array:
         value, pull_back = jax.vjp(lambda x: system.fn(x) / scaling.rows, x)
@@ -52,9 +53,9 @@ def conditions(system: System, scaling: Scaling, kinks: Array) -> Reformulated:
     # The gradient is complementary to the domain's bounds. No pair is known to be at its kink.
     box = system.domain or system.box
     square = Roots(gradient, box, system.size, system.size)
-    kinks = jnp.zeros(box.size, bool)
+    degenerate = jnp.zeros(box.size, bool)
     return Reformulated(
-        square, AveragedMin(kinks), scaling._replace(rows=jnp.ones_like(scaling.unknowns))
+        square, AveragedMin(degenerate), scaling._replace(rows=jnp.ones_like(scaling.unknowns))
     )
 
 
@@ -92,7 +93,7 @@ def with_own_levels(
     return Scaling(scaling.unknowns * levels, scaling.rows).with_unit_rows(operator, scaling.rows)
 
 
-def find_kinks(
+def degenerate_pairs(
     system: System, x: Array, value: Array, operator: Operator, scaling: Scaling
 ) -> Array:
     """The pairs whose unknown is on its bound while its row is zero too, to the tolerance."""
@@ -105,7 +106,7 @@ def find_kinks(
         x_limit, limit = tol * unknowns[:k], tol * rows[:k]
         return (gaps <= x_limit) & (jnp.abs(value[:k]) <= limit) & (box.weight <= x_limit * limit)
 
-    def confirmed(kinks: Array) -> Array:
+    def confirmed(degenerate: Array) -> Array:
         """Small in the system's scaling is not enough: a value may be all that one row is about."""
         rows = row_terms(operator, x) + jnp.abs(value)
         # A row that is one unknown and nothing else says nothing about that unknown's size.
@@ -113,10 +114,10 @@ def find_kinks(
         bare = (entries == 1) & (value == operator.mv(x))
         moves = jnp.minimum(reach(operator, jnp.where(bare, 0, rows)), scaling.unknowns)
         sizes = jnp.maximum(jnp.abs(x), moves)
-        return kinks & negligible(sizes, row_terms(operator, sizes))
+        return degenerate & negligible(sizes, row_terms(operator, sizes))
 
-    kinks = negligible(*scaling)
-    kinks = rarely(any_of(kinks), confirmed, kinks)
+    degenerate = negligible(*scaling)
+    degenerate = rarely(any_of(degenerate), confirmed, degenerate)
     a, b = gaps / scaling.unknowns[:k] * scaling.rows[:k], jnp.abs(value[:k])
     undecided = jnp.maximum(a, b) <= settings.undecided * jnp.minimum(a, b)
-    return kinks | (undecided & (box.weight == 0))
+    return degenerate | (undecided & (box.weight == 0))

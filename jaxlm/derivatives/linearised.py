@@ -53,7 +53,7 @@ class Linearised(Node):
     x: Array
     solved: Array
     scaling: Scaling
-    kinks: Array
+    degenerate: Array
     transpose: bool = static()
 
     @property
@@ -66,7 +66,7 @@ class Linearised(Node):
         return solver if self.system.is_square else solver.for_gradient()
 
     def factored(self) -> Factored:
-        equations = conditions(self.system, self.scaling, self.kinks)
+        equations = conditions(self.system, self.scaling, self.degenerate)
         if self.system.is_square:
             jacobian, direct = self._jacobian(equations), self.linear_solver.is_direct
             linear = Linearisation.of(jacobian, self.system, low_precision=direct)
@@ -77,7 +77,7 @@ class Linearised(Node):
             jacobian = self._jacobian(equations)
             linear = Linearisation.of(jacobian, equations.system, low_precision=False)
             return Factored(equations, jacobian, linear._replace(product=product), is_squared=True)
-        basis, ones = self._white_basis(), jnp.ones_like(z)
+        basis, ones = self._inverse_r_factor(), jnp.ones_like(z)
         jacobian = Jacobian(Matrix.of(basis.T @ in_parts(product, basis.T).T), None, ones, ones)
         linear = Linearisation.of(jacobian, equations.system, low_precision=False)
         return Factored(equations, jacobian, linear, basis)
@@ -90,18 +90,18 @@ class Linearised(Node):
         jacobian = equations.jacobian(point, solver.linearize(equations.system, self.x))
         return jacobian if platform().fuses_scales else jacobian.assembled()
 
-    def rows(self) -> Jacobian:
+    def scaled_jacobian(self) -> Jacobian:
         """The scaled Jacobian J of a system that is not square."""
         operator = self.request.linear_solver.linearize(self.system, self.x)
         return Jacobian(operator, None, 1 / self.scaling.rows, self.scaling.unknowns)
 
-    def _white_basis(self) -> Array:
+    def _inverse_r_factor(self) -> Array:
         """The T that makes the columns of a dense fit's Jacobian J orthonormal.
 
         The Hessian has the square of J's condition number, and loses that much if it is written
         out. Its products with T's columns do not. T is the identity if J's columns are dependent.
         """
-        rows, z = self.rows(), self.x
+        rows, z = self.scaled_jacobian(), self.x
         lengths = rows.column_norms()
         free = lengths > 0
         if (domain := self.system.domain) is not None:
@@ -113,8 +113,8 @@ class Linearised(Node):
         return jnp.where(condition * tolerances(z).rounding < 1, basis, eye)
 
     def _gauss_newton(self) -> Solve:
-        """The inverse square of a fit's JᵀJ, which is close to that of its Hessian."""
-        rows, sizes = self.rows(), self.scaling.unknowns
+        """v ↦ (JᵀJ + λI)⁻²v, which preconditions CG on H², the Hessian's normal equations."""
+        rows, sizes = self.scaled_jacobian(), self.scaling.unknowns
         assert isinstance(rows.operator, SparseMatrix)
         damping = epsilon(sizes) ** tolerances(sizes).cutoff_power
         solve = rows.operator.factor_augmented(rows, jnp.full_like(sizes, damping))

@@ -30,7 +30,10 @@ class Regularity(NamedTuple):
 
 
 def examined(linearised: Linearised, K: Factored, wanted: Array) -> Regularity:
-    """A system given by matrices needs no examination: each null vector leads to solutions."""
+    """Kantorovich's test on K, or else a test of its null vector.
+
+    An affine G needs neither, as each null vector leads to solutions. It is reported as regular.
+    """
     x, tol = linearised.x, tolerances(linearised.x)
     if linearised.system.matrix is not None:
         return Regularity(jnp.array(True), jnp.array(False), jnp.zeros((), x.dtype))
@@ -57,8 +60,8 @@ def examined(linearised: Linearised, K: Factored, wanted: Array) -> Regularity:
     if isinstance(linearised.system, Fit):
         # A minimum on a kink has a slope on both sides, which Newton's step does not remove.
         rows = linearised.system.fn(x) / linearised.scaling.rows
-        least = tol.backward * inner(rows, rows) / settings.clearance
-        least += (4 * tol.rounding) ** 2 * rows.size
+        least = tol.backward * inner(rows, rows) / settings.slope_margin
+        least += (settings.slope_ulps * tol.eps) ** 2 * rows.size
         sloped = regular & ~unsteady & ((slope := inner(step, here)) > least)
         exists = rarely(sloped, lambda _: jnp.abs(inner(step, residual(-step))) < slope / 2, exists)
     return Regularity(exists, ~regular, cutoff)
@@ -72,7 +75,7 @@ def _is_tangent(linearised: Linearised, K: Factored, null: Array, cutoff: Array)
     """
     system, x, tol = linearised.system, linearised.x, tolerances(null)
     z, value = K.equations.variable(x), system.fn(x)
-    jacobian = K.jacobian if system.is_square else linearised.rows()
+    jacobian = K.jacobian if system.is_square else linearised.scaled_jacobian()
 
     def change(v: Array) -> Array:
         difference = system.fn(x + linearised.scaling.unknowns * v) - value

@@ -1,7 +1,7 @@
 """Derivatives of a solution by the implicit function theorem: one rule for every mode and order.
 
-At a solution z of the conditions C(z, θ) = 0, the tangent solves (∂C/∂z) dz = −(∂C/∂θ) dθ. C is the
-power-1 system whichever method found z, and the gradient of ½‖G‖² if the system is not square.
+At a solution z of the conditions C(z, θ) = 0, the tangent solves (∂C/∂z) dz = −(∂C/∂θ) dθ. C uses
+the smoothed minimum whichever method found z. It is the gradient of ½‖G‖² if G is not square.
 """
 
 import functools
@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlm.derivatives.conditions import (
     conditions,
-    find_kinks,
+    degenerate_pairs,
     scaling_at_solution,
     with_own_levels,
 )
@@ -149,13 +149,13 @@ def _tangent(
     x = problem_with(data).pack(point, jnp.ones(system.size, request.dtype))
     x = jnp.where(solved, problem_with(data).completed(x, system.box), 0)
     at_rest: tuple[Request, Array, Array] = lax.stop_gradient((request, x, solved))
-    scaling, kinks = sealed_call(
-        chunked(_scaling_and_kinks, chunk_size), (*at_rest, lax.stop_gradient(scaling))
+    scaling, degenerate = sealed_call(
+        chunked(_scaling_and_degeneracy, chunk_size), (*at_rest, lax.stop_gradient(scaling))
     )
-    frozen = Linearised(*at_rest, scaling, kinks, transpose=False)
+    frozen = Linearised(*at_rest, scaling, degenerate, transpose=False)
 
     def residual(z: Array, data: dict[int, Array]) -> Array:
-        return conditions(system_with(data), frozen.scaling, frozen.kinks).evaluate(z).residual
+        return conditions(system_with(data), frozen.scaling, frozen.degenerate).evaluate(z).residual
 
     def solve(transpose: bool) -> Callable[[Any, Array], Array]:
         equations = replace(frozen, transpose=transpose)
@@ -190,17 +190,17 @@ def _nan_unless(known: Array, moving: dict[int, Array], like: Array) -> Array:
     def nan_where(spoilt: Array, v: Array) -> Array:
         return jnp.where(spoilt, jnp.nan, jnp.zeros_like(v))
 
-    reach = sum(jnp.real(dot).sum().astype(like.dtype) for dot in moving.values())
+    total = sum(jnp.real(dot).sum().astype(like.dtype) for dot in moving.values())
     return lax.custom_linear_solve(
         lambda v: v,
-        jnp.broadcast_to(reach, like.shape),
+        jnp.broadcast_to(total, like.shape),
         lambda _, v: nan_where(~known, v),
         lambda _, cotangent: nan_where(~known & (cotangent != 0), cotangent),
     )
 
 
 @jitted()
-def _scaling_and_kinks(
+def _scaling_and_degeneracy(
     inputs: tuple[Request, Array, Array, Scaling | None],
 ) -> tuple[Scaling, Array]:
     request, x, solved, scaling = inputs
@@ -211,7 +211,7 @@ def _scaling_and_kinks(
     scaling = with_own_levels(system, x, value, operator, scaling)
     scaling = jax.tree.map(lambda sizes: jnp.where(solved, sizes, 1), scaling)
     scaling = scaling.pooled(system.box.cones)
-    return scaling, find_kinks(system, x, value, operator, scaling)
+    return scaling, degenerate_pairs(system, x, value, operator, scaling)
 
 
 def _guarded(problem: Problem, leaf: Array, solved: Array) -> Array:

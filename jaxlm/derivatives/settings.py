@@ -12,6 +12,8 @@ class Settings(NamedTuple):
     steps_away: int = 64  # K is compared with itself so many Newton steps away.
     most_change: int = 4  # A kink of the function changes it by less, and a multiple root by 32.
     clearance: int = 100  # A singular value that is only x's error is cut off at this multiple.
+    slope_margin: int = 100  # A fit may be on a kink if gᵀH⁻¹g exceeds τ‖F‖² over this,
+    slope_ulps: int = 64  # plus the square of so many ulps in each row.
     null_move: float = 0.1  # The scaled move along a null vector,
     chord_steps: int = 30  # and the steps that may bring it back to the solutions.
 

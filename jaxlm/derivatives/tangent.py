@@ -49,7 +49,7 @@ def _solve(inputs: tuple[Request, Linearised, Array]) -> Array:
     converged = error <= settings.exact_ulps * eps
     # A singular value that is as small as it is uncertain must have next to no part in v.
     exists &= ~(cutoff * norm_inf(v) > norm_inf(rhs))
-    if K.equations.system.box.size == 0:  # Only the shift of pairs gives a solution of small norm.
+    if K.equations.system.box.size == 0:  # δ is then 2ε, and leaves a large null part in v.
         converged &= ~singular
     if not K.is_squared:
         large = eps * norm_inf(v) > settings.harmless * norm_inf(rhs)

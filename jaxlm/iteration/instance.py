@@ -87,7 +87,7 @@ class Instance:
         return self.linear_solver.linearize(self.system, x)
 
     def is_open(self, best: Result, unsolvable: Array) -> Array:
-        """Whether another attempt may help. Where G is not finite, only bounds show a way."""
+        """Whether another attempt may help. If G is not finite, only a pair's bounds show a way."""
         return ~best.solved & ~unsolvable & (self.system.box.size > 0 or best.error < jnp.inf)
 
     def with_objective_scale(self, factor: Array) -> "Instance":
@@ -103,11 +103,10 @@ class Instance:
         if self.unweighted is False or self.test.tol is None:  # The default test does this itself.
             return result
         box, k = self.system.box, self.system.box.size
-        below, above = result.x[:k] - box.lower, box.upper - result.x[:k]
-        near = tolerances(below).backward * self.scaling.unknowns[:k]
+        near = box.distance(result.x) <= tolerances(result.x).backward * self.scaling.unknowns[:k]
+        is_lower = result.x[:k] - box.lower < box.upper - result.x[:k]
         x = without_negligible(result.x, self.scaling)
-        bound = jnp.where(below < above, box.lower, box.upper)
-        x = concatenate([jnp.where(jnp.minimum(below, above) <= near, bound, x[:k]), x[k:]])
+        x = concatenate([jnp.where(near, jnp.where(is_lower, box.lower, box.upper), x[:k]), x[k:]])
         exact = self.test.measure(x, self.system.fn(x), self.linearize(x), self.scaling)
         return select(self.unweighted & result.solved & exact.solved, exact, result)
 

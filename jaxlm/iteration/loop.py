@@ -36,7 +36,7 @@ from jaxlm.support.numerics import magnitudes
 from jaxlm.support.platforms import platform
 from jaxlm.support.pytree import select
 from jaxlm.systems.system import Fit
-from jaxlm.termination.base import Effort, Result, is_far_out
+from jaxlm.termination.base import Effort, Result, is_far_out, is_first_attempt
 from jaxlm.termination.certificates import Farkas
 
 
@@ -206,7 +206,7 @@ class _Run:
 
         # The test also runs for an instance that only waits for its chunk, and must not pass it.
         effort, asked = rules.effort, progress.promising
-        if effort is not Effort.UNDER_WAY:
+        if not is_first_attempt(effort):
             effort = jnp.where(last & rules.wanted, effort, Effort.UNDER_WAY)
             asked |= effort != Effort.UNDER_WAY
         scaling = self.equations.scaling or instance.scaling

@@ -27,7 +27,7 @@ class Statistics(NamedTuple):
     """What is carried through all attempts of one solve.
 
     Attributes:
-        steps: Each step makes one factorisation.
+        steps: Each counts as one factorisation. Those of the termination test are not counted.
         stage: The `Stage` that found the best point.
         unsolvable: Whether `farkas` proves that the problem has no solution.
     """
@@ -48,14 +48,15 @@ class Statistics(NamedTuple):
     @classmethod
     def of(cls, solution: Solution, farkas: Farkas | None) -> Self:
         stats = cls.zero(solution.history and solution.history.norm, farkas)
-        return stats._plus(solution.steps, *solution.stats[:2])
+        return stats._plus(solution.steps, solution.stats.evaluations, solution.stats.jacobians)
 
     @property
     def counts(self) -> Stats:
         return Stats(self.evaluations, self.jacobians, self.steps)
 
     def _plus(self, *counts: Array | int) -> Self:
-        steps, evaluations, jacobians = map(jnp.add, self[:3], map(jnp.int32, counts))
+        before = self.steps, self.evaluations, self.jacobians
+        steps, evaluations, jacobians = map(jnp.add, before, map(jnp.int32, counts))
         return self._replace(steps=steps, evaluations=evaluations, jacobians=jacobians)
 
     def with_first_norm(self, norm: Array, wanted: Array | bool = True) -> Self:

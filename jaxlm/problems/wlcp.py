@@ -69,7 +69,7 @@ class WLCP(MatrixProblem):
         matrix = SlackBlocks.of(self.P, self.Q, self.R)
         offset = jnp.pad(-self.a, (n, 0))
         size, box = 2 * n + m, cone_box(self.w, self.cones)
-        return SlackRoots(lambda z: matrix.affine(z, offset), box, size, size, matrix)
+        return SlackRoots(lambda x: matrix.affine(x, offset), box, size, size, matrix)
 
     def _equations(self) -> Blocks:
         return SlackBlocks.of(self.P, self.Q, self.R).equations

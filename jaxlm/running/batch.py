@@ -120,7 +120,9 @@ def in_chunk(fn: Callable[[Any], Any], batch: Batch, inputs: Any) -> Any:
 
 
 @jitted(0, 1, 2)
-def in_chunks(fn: Any, batch: Batch, width: int, inputs: Any, span: Array | None = None) -> Any:
+def in_chunks(
+    fn: Callable[[Any], Any], batch: Batch, width: int, inputs: Any, span: Array | None = None
+) -> Any:
     """fn on all instances or on a range of them, `width` at a time or as many as memory holds."""
 
     def chunk(start: Array | int, width: int) -> Any:

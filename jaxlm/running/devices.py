@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
 from jaxlm.problems import inputs
@@ -21,7 +21,7 @@ from jaxlm.support.pytree import is_traced
 
 _PROGRESS_UPDATES = 20
 
-Solver = Callable[[Any, Request], Solution]
+Solver = Callable[[Batch | None, Request], Solution]
 
 
 def solve_where_placed(solve: Solver, batch: Batch | None, request: Request) -> Solution:
@@ -57,7 +57,7 @@ def solve_on_mesh(solve: Solver, mesh: Mesh, batch: Batch, request: Request) -> 
 
 @jitted(0, 1, 2, 3)
 def _solve_in_shares(
-    solve: Solver, mesh: Any, axes: tuple[str, ...], batch: Batch, request: Request
+    solve: Solver, mesh: Mesh | AbstractMesh, axes: tuple[str, ...], batch: Batch, request: Request
 ) -> Solution:
     """Each device solves its share on its own: nothing is communicated within the iteration."""
     devices = math.prod(mesh.shape[axis] for axis in axes)

@@ -1,4 +1,4 @@
-"""Functions of one instance whose `vmap` is a whole schedule, and not every operation mapped."""
+"""`custom_vmap` rules, by which a user's `vmap` runs in chunks as `solve_batch` does."""
 
 import functools
 from collections.abc import Callable

@@ -51,12 +51,23 @@ def make_request(
     linear_solver, sparse = linear_solver.prepare(problem)
     if sparse is not problem:
         problem, start, ranks, _ = sparse.prepare(x0, batch)
-    limit = np.int32(min(steps, 2**31 - 1))
-    options = method, linear_solver, tol, smoothing, None, limit
-    length = steps + 1 if history else None
-    hints = problem.may_be_unweighted(), bool(verbose), bool(history and jax.debug_nans.value)
-    request = Request(problem, start, *options, length, dtype, *hints)  # type: ignore[arg-type]
-    return request, ranks + [0] * len(jax.tree.leaves(options))
+    request = Request(  # Its numbers become arrays in `in_own_precision`.
+        problem,
+        start,
+        method,
+        linear_solver,
+        tol=tol,  # type: ignore[arg-type]
+        gradient_smoothing=smoothing,  # type: ignore[arg-type]
+        added_weight=None,
+        max_steps=np.int32(min(steps, 2**31 - 1)),  # type: ignore[arg-type]
+        history_length=steps + 1 if history else None,
+        dtype=dtype,
+        may_be_unweighted=problem.may_be_unweighted(),
+        verbose=bool(verbose),
+        avoids_nan=bool(history and jax.debug_nans.value),
+    )
+    scalars = jax.tree.leaves((method, linear_solver, tol, smoothing, request.max_steps))
+    return request, ranks + [0] * len(scalars)
 
 
 def _check_type(name: str, value: Any, kind: type, example: str) -> None:

@@ -135,14 +135,14 @@ def _from_host(batch: Batch, request: Request) -> Outcome:
     device, request = committed_device(request), batch.take(request, jax.device_get)
     cores = 1 if waits_for_host(request) else usable_cores(request, batch)
     workers = int(np.clip(batch.size // settings.least_for_a_thread, 1, cores))
-    width = quickest_chunk(size := footprint(batch, request), batch)
+    width = quickest_chunk(each := footprint(batch, request), batch)
     while width > -(-batch.size // workers):
         width = max(width // LADDER, 1)  # So that each thread gets a chunk.
     with jax.default_device(device) if device else contextlib.nullcontext():
-        cut = Cut(width, settings.chunks_in_a_slab, workers, size.result_bytes)
+        cut = Cut(width, settings.chunks_in_a_slab, workers, each.result_bytes)
         outcome = in_slabs(first_attempt, batch, request, np.arange(batch.size), cut)
         if (picks := np.flatnonzero(outcome.pending)).size:
-            cut = Cut(1, settings.pending_in_a_slab, cores, size.result_bytes)
+            cut = Cut(1, settings.pending_in_a_slab, cores, each.result_bytes)
             new = in_slabs(fallbacks, batch.beside(outcome), (request, outcome), picks, cut)
             for array, rows in zip(*map(jax.tree.leaves, (outcome.solution, new)), strict=True):
                 array[picks] = rows

@@ -60,7 +60,9 @@ class Cut(NamedTuple):
     result_bytes: int
 
 
-def in_slabs(fn: Any, batch: Batch, inputs: Any, picks: np.ndarray, cut: Cut) -> Any:
+def in_slabs(
+    fn: Callable[[Any], Any], batch: Batch, inputs: Any, picks: np.ndarray, cut: Cut
+) -> Any:
     """fn on the picked instances. The batched arrays and the results are NumPy's."""
     width, workers = cut.width, cut.workers
     each = _bytes_of(batch.mapped_leaves(inputs)) // batch.size + cut.result_bytes

@@ -1,4 +1,4 @@
-"""The sizes at which one way of doing the linear algebra overtakes another on a CPU."""
+"""The sizes at which one way of doing the linear algebra overtakes another."""
 
 from typing import NamedTuple
 

@@ -20,26 +20,26 @@ class Platform(NamedTuple):
     """
 
     # Control flow
-    branches_are_cheap: bool  # If not, a few kernels run unasked sooner than a branch skips them.
+    branches_are_cheap: bool  # If not, `rarely(cheap=True)` selects instead of branching.
     newton_trials: int | None  # A fixed number on each factorisation needs no loop.
     # What XLA fuses
-    recomputes_values: bool  # In each of their readers, unless a barrier makes it store them.
-    longest_fused_reduction: int | None  # A longer one takes three kernels. Two gained up to 8%.
+    recomputes_values: bool  # XLA recomputes a value in each consumer, unless `materialised`.
+    longest_fused_reduction: int | None  # A longer one is split in two, which gains up to 8%.
     fuses_concatenations: bool  # If not, padded arrays are added instead.
-    fuses_scales: bool  # With each product. If not, they are multiplied into a matrix once.
+    fuses_scales: bool  # If not, the derivative assembles diag(left) G′ diag(right) once.
     # Linear algebra
     runs_kernels: bool  # Whether jaxlm's compiled kernels can be called.
     batches_lapack: bool  # If not, a batch takes turns, and tiny matrices do without LAPACK.
     inverts_tiny_steps: bool  # Each step is then one kernel instead of three.
-    largest_band: float  # A band beyond this order is slower than the host's sparse factors.
+    largest_banded_order: float  # A larger matrix is quicker with the host's sparse factors.
     widest_band_block: int  # Blocks are widened up to this, since each costs a turn of a scan.
     # Batches
     chunks_in_cache: bool  # If not, a chunk is as large as memory allows.
     groups_pending: bool  # Whether instances take their fallbacks side by side, or one by one.
     scheduled_by_host: bool  # Outside `jit`, whether threads share the batch among the cores.
     # Memory and arithmetic
-    has_own_memory: bool
-    keeps_subnormals: bool
+    has_own_memory: bool  # If so it states a limit, and its arrays are not copied to be checked.
+    keeps_subnormals: bool  # If so, those in the data are set to zero first.
 
 
 CPU = Platform(
@@ -52,7 +52,7 @@ CPU = Platform(
     runs_kernels=True,
     batches_lapack=False,
     inverts_tiny_steps=False,
-    largest_band=256,
+    largest_banded_order=256,
     widest_band_block=0,
     chunks_in_cache=True,
     groups_pending=False,
@@ -70,7 +70,7 @@ ACCELERATOR = Platform(
     runs_kernels=False,
     batches_lapack=True,
     inverts_tiny_steps=True,
-    largest_band=math.inf,
+    largest_banded_order=math.inf,
     widest_band_block=256,
     chunks_in_cache=False,
     groups_pending=True,
@@ -129,5 +129,5 @@ def vmap_or_loop(
 
 
 def as_on_accelerator() -> Any:
-    """A context in which solves take an accelerator's path on any device, to test or count it."""
+    """A context in which solves make an accelerator's choices on any device, to test them."""
     return _accelerated(True)

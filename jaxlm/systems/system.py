@@ -68,6 +68,10 @@ class Box(NamedTuple):
         ordered = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
         return all_of(ordered & (self.weight >= 0) & (self.weight < jnp.inf))
 
+    def distance(self, x: Array) -> Array:
+        """From each paired entry of x to its nearer bound."""
+        return jnp.minimum(x[: self.size] - self.lower, self.upper - x[: self.size])
+
     def barrier(self, x: Array) -> Array:
         """The G that paired unknowns ask for. With a weight, it is infinite at the bounds."""
         asked = self.weight / jnp.maximum(x - self.lower, 0)

@@ -22,11 +22,17 @@ class Effort(enum.IntEnum):
     ALL_TRIED = 2
 
 
+def is_first_attempt(effort: Array | Effort) -> bool:
+    """Its effort is a Python constant, so the code for a stall is not even traced."""
+    return effort is Effort.UNDER_WAY
+
+
 class Result(NamedTuple):
     """A point in the system's own unknowns, G there, and whether it has passed the test.
 
     Attributes:
         residual: What `Solution.residual` reports.
+        solved: Whether the solve may end here. With `tol` given, `residual` decides the status.
         error: Orders the points of one solve: the smallest is the best.
         saddle: Whether a program's KKT conditions hold at no minimiser. That ends the solve too.
     """
@@ -41,7 +47,7 @@ class Result(NamedTuple):
 
 @dataclass(frozen=True)
 class TerminationTest:
-    """Tests the points of one solve. With `tol` given, only `residual <= tol` counts.
+    """Tests the points of one solve, by default or against the user's `tol`.
 
     Attributes:
         start: Where the solve began, or the origin if G is affine. It shows when iterates diverge.

@@ -76,7 +76,8 @@ def infeasibility(
     def check(y: Array, tol: float) -> tuple[Array, Array]:
         pull, terms = times(region.A, y, axis=0), scaled_sums(region.A, y, 1.0, 1, axis=0)
         s = bounded(-_beyond(pull, tol * terms), region.x_lower, region.x_upper)
-        bounds = _support(y, region.lower, region.upper), _support(s, *region[3:])
+        of_x = _support(s, region.x_lower, region.x_upper)
+        bounds = _support(y, region.lower, region.upper), of_x
         return _certifies(bounds, [(pull + s, terms, x_sizes)], tol), s
 
     cuts = _cuts(bounded(y, region.lower, region.upper), y_scale)

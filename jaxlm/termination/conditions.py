@@ -49,22 +49,22 @@ def with_exact_pairs(
     box, k = system.box, system.box.size
     if k == 0:
         return system.confined(x), jnp.zeros(0, bool)
-    z, s, ratio = x[:k], value[:k], scaling.unknowns[:k] / scaling.rows[:k]
+    a, s, ratio = x[:k], value[:k], scaling.unknowns[:k] / scaling.rows[:k]
     if (cones := box.cones) is not None:
-        weighted, shifted = cones.pooled(box.weight) > 0, z - ratio * _dual(cones, s)
-        z = cones.projected(jnp.where(weighted, z, shifted))
+        weighted, shifted = cones.pooled(box.weight) > 0, a - ratio * _dual(cones, s)
+        a = cones.projected(jnp.where(weighted, a, shifted))
         s = cones.projected(jnp.where(weighted, s, -shifted / ratio))
-        return system.with_slacks(concatenate([z, x[k:]]), s), weighted & (z < ratio * s)
+        return system.with_slacks(concatenate([a, x[k:]]), s), weighted & (a < ratio * s)
 
-    below, above = z - box.lower, box.upper - z
+    below, above = a - box.lower, box.upper - a
     near, low = jnp.minimum(below, above), below < above
     push = jnp.where(low, s, -s) + positive_or(box.weight / jnp.maximum(below, above), 0.0)
     # The larger side of an exact pair is at least √w, once scaled.
     active, root = near < ratio * push, jnp.sqrt(box.weight) * jnp.sqrt(ratio)
     gap = jnp.where(active, jnp.fmin(positive_or(box.weight / push, jnp.inf), root), root)
     gap = jnp.minimum(gap, (box.upper - box.lower) / 2)
-    z = jnp.where(active | (near < gap), jnp.where(low, box.lower + gap, box.upper - gap), z)
-    x = system.with_slacks(concatenate([z, x[k:]]), partner(box, z, s))
+    a = jnp.where(active | (near < gap), jnp.where(low, box.lower + gap, box.upper - gap), a)
+    x = system.with_slacks(concatenate([a, x[k:]]), partner(box, a, s))
     return x, active | (box.lower == box.upper)
 
 

@@ -1,6 +1,7 @@
 """Whether a KKT point of a quadratic program is a saddle point or a maximiser."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,13 +29,14 @@ def _is_definite(P: Array, shift: Array) -> Array:
 
 
 def curves_down(
-    equations: Reformulated, z: Array, value: Array, operator: Operator, wanted: Array
+    equations: Reformulated, x: Array, value: Array, operator: Operator, wanted: Array
 ) -> Array:
     """Whether the objective, with its barriers, curves down along the active constraints."""
-    system, scaling, tol = equations.system, equations.scaling, tolerances(z)
+    system, scaling, tol = equations.system, equations.scaling, tolerances(x)
     assert isinstance(system, QuadraticProgram) and scaling is not None
-    (P, _, A, first), x, box, k = system.quadratic, system.quadratic.x, system.box, system.box.size
-    diagonal = positive_or(jnp.abs(P.diagonal()), scaling.rows[x] / scaling.unknowns[x])
+    (P, _, A, first), own = system.quadratic, system.quadratic.x
+    box, k = system.box, system.box.size
+    diagonal = positive_or(jnp.abs(P.diagonal()), scaling.rows[own] / scaling.unknowns[own])
     # By Gershgorin's theorem, ±P ⪯ diag(bounds).
     bounds = scaled_sums(P, diagonal**0.5, diagonal**-0.5, 1, axis=1)
     sums = jnp.maximum(bounds, diagonal)
@@ -47,33 +49,41 @@ def curves_down(
         return _meets_negative(lambda p: P @ p + margin * p, lambda r: (r / sums, r), sums, wanted)
 
     def on_face(wanted: Array) -> Array:
-        gaps = jnp.minimum(z[:k] - box.lower, box.upper - z[:k])
-        barrier = pad_to(positive_or(box.weight / gaps**2, 0.0), z.size)
+        gaps = box.distance(x)
+        barrier = pad_to(positive_or(box.weight / gaps**2, 0.0), x.size)
 
         def hessian(p: Array) -> Array:
             of_rows = times(A, barrier[:first] * times(A, p), axis=0) if first else 0
-            return times(P, p) + (barrier[x] + margin) * p + of_rows
+            return times(P, p) + (barrier[own] + margin) * p + of_rows
 
         def in_x(v: Array) -> Array:
-            return jnp.pad(v, (x.start, z.size - x.stop))
+            return jnp.pad(v, (own.start, x.size - own.stop))
 
         # A weakly active constraint, whose multiplier is zero, is linearised as inactive.
-        loose = pad_to((box.weight == 0) & (partner(box, z[:k], value[:k]) == 0), z.size, False)
-        inside = jnp.where(loose, equations.box.clip(scaled := equations.variable(z), 1.0), scaled)
-        K = equations.jacobian(equations.point(inside, jnp.where(loose, 0, value)), operator)
+        inactive = pad_to((box.weight == 0) & (partner(box, x[:k], value[:k]) == 0), x.size, False)
+        inside = jnp.where(inactive, equations.box.clip(z := equations.variable(x), 1.0), z)
+        K = equations.jacobian(equations.point(inside, jnp.where(inactive, 0, value)), operator)
         # With P + 2 diag(sums) in P's place, K projects on the face and preconditions.
         shifted = K.shifted(K.left * in_x(2 * sums) * K.right)
         linear = Linearisation.of(shifted, system, low_precision=False)
 
         def projected(r: Array) -> tuple[Array, Array]:
             """r loses its part normal to the face, which would swamp later projections."""
-            v = (K.right * linear.solve(K.left * in_x(r), tol.rounding, z)[0])[x]
+            v = (K.right * linear.solve(K.left * in_x(r), tol.rounding, x)[0])[own]
             return v, hessian(v) + (2 * sums - margin) * v
 
         return _meets_negative(hessian, projected, sums, wanted)
 
     indefinite = rarely(wanted, anywhere, wanted, cheap=True)
     return rarely(indefinite, on_face, indefinite)
+
+
+class _Conjugate(NamedTuple):
+    r: Array
+    p: Array
+    energy: Array
+    negative: Array
+    going: Array
 
 
 def _meets_negative(
@@ -83,14 +93,13 @@ def _meets_negative(
     # The first rᵀv is about n/3, and an eigenvector's part of it is about 1/3.
     least = tolerances(sums).rounding * sums.size
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        r, p, before, *_ = state
-        v, r = precondition(r)
-        p = v + (energy := inner(r, v)) / before * p
+    def advance(old: _Conjugate) -> _Conjugate:
+        v, r = precondition(old.r)
+        p = v + (energy := inner(r, v)) / old.energy * old.p
         curvature = jnp.where(energy > least, inner(p, change := hessian(p)), 0)
-        return r - energy / curvature * change, p, energy, curvature < 0, curvature > 0
+        return _Conjugate(r - energy / curvature * change, p, energy, curvature < 0, curvature > 0)
 
     r = jnp.sqrt(sums) * scattered(sums.shape, sums.dtype)
-    start: tuple[Array, ...] = r, 0 * r, jnp.ones((), r.dtype), jnp.array(False), wanted
+    start = _Conjugate(r, 0 * r, jnp.ones((), r.dtype), jnp.array(False), wanted)
     most = min(2 * r.size, tolerances(r).curvature_steps)
-    return repeat(lambda state: state[4], advance, start, most)[3]
+    return repeat(lambda state: state.going, advance, start, most).negative

@@ -117,18 +117,18 @@ class Candidate:
     def _solved(
         self, low_precision: bool, samples: int
     ) -> tuple[Linearisation, Array, Array, Array]:
-        """K, r, the solutions K⁻¹r and K⁻¹(±t) for random signs, and whether K is regular."""
+        """K, r, the solutions K⁻¹r and K⁻¹(u∘t) for u uniform in [−1, 1), and if K is regular."""
         equations, tol = self.equations, tolerances(self.x)
         point = equations.point(equations.variable(self.x), self.value)
         jacobian = equations.jacobian(point, self.operator)
         linear = Linearisation.of(jacobian, equations.system, low_precision)
-        signs = scattered((samples, self.terms.size), self.x.dtype)
-        sides = jnp.concatenate([point.residual[None], equations.scaled(self.terms)[None] * signs])
+        random = scattered((samples, self.terms.size), self.x.dtype)
+        sides = jnp.concatenate([point.residual[None], equations.scaled(self.terms)[None] * random])
         moves, errors = jax.vmap(lambda rhs: linear.solve(rhs, tol.regular, self.x))(sides)
         return linear, point.residual, moves, all_of(errors <= tol.regular)
 
     def _estimate(self, moves: Array, regular: Array, consistent: Array, margin: float) -> Estimate:
-        """The forward error is about |K⁻¹r| + margin · (ε/2) |K⁻¹(±t)|."""
+        """The forward error is about |K⁻¹r| + margin · (ε/2) |K⁻¹(u∘t)|."""
         system, scaling, tol = self.equations.system, self.equations.scaling, tolerances(self.x)
         assert scaling is not None
         usable = norm_inf(moves) < jnp.inf  # If not, only a residual at rounding level can pass.
@@ -137,15 +137,15 @@ class Candidate:
         own, forward = slice(None), tol.forward
         if isinstance(system, QuadraticProgram):  # Its multipliers need not be unique.
             own, forward = system.quadratic.x, tol.forward_in_program
-        size = jnp.maximum(norm_inf(self.equations.variable(self.x)[own]), tol.backward**0.5)
+        size = jnp.maximum(norm_inf(self.equations.variable(self.x)[own]), tol.least_size)
         accurate = ~usable | (norm_inf((jnp.abs(step) + noise)[own]) <= forward * size)
         step, noise = step * scaling.unknowns, jnp.where(usable, noise, jnp.inf) * scaling.unknowns
         most = jnp.where(self.sizes > 0, tol.step * self.sizes, tol.eps * scaling.unknowns)
-        # At a corner the step is a compromise between two active sets, and vouches for neither.
-        short = usable & all_of(jnp.abs(step) <= most) & ~self.has_corner()
+        # At a degenerate pair the step is a compromise of two active sets, and vouches for neither.
+        short = usable & all_of(jnp.abs(step) <= most) & ~self.is_degenerate()
         return Estimate(step, noise, regular, short, consistent & accurate)
 
-    def has_corner(self) -> Array:
+    def is_degenerate(self) -> Array:
         """Whether both sides of some pair are zero."""
         box = self.equations.system.box
         if box.size == 0 or box.cones is not None:
@@ -172,16 +172,16 @@ class Candidate:
             return jnp.full_like(constants, norm_inf(constants))
         return constants if box.cones is None else box.cones.pooled(constants)
 
-    def _unseen(self) -> tuple[Array, Array]:
+    def _rounding_and_limit(self) -> tuple[Array, Array]:
         """For each row with a constant, its rounding, and the most by which it may be off."""
         tol, constants = tolerances(self.x), self._constants()
         rounding = tol.eps * self.equations.scaled(self.terms)
         has_one = constants > tol.floor * norm_inf(constants)
         return jnp.where(has_one, rounding, 0), tol.contradiction * constants
 
-    def shows_constants(self) -> Array:
+    def rounding_is_below_constants(self) -> Array:
         """Whether x is so moderate that rounding hides no contradiction between any rows."""
-        return all_of(jnp.less_equal(*self._unseen()))
+        return all_of(jnp.less_equal(*self._rounding_and_limit()))
 
     def _is_consistent(self, linear: Linearisation, residual: Array) -> Array:
         """Whether |yᵀr| + ε|y|ᵀt is a small part of |y|ᵀconstants, for each left null vector y.
@@ -189,9 +189,9 @@ class Candidate:
         If not, the rows may contradict each other and still look solved, as x₀ − x₁ = 1 and
         x₀ − x₁ = 2 do at 1e17. Rows without constants contradict nothing.
         """
-        (rounding, most), tol = self._unseen(), tolerances(residual)
-        signs = scattered((tol.null_samples, residual.size), residual.dtype)
-        sides = jnp.concatenate([residual[None], rounding[None] * signs, most[None] * signs])
+        (rounding, most), tol = self._rounding_and_limit(), tolerances(residual)
+        random = scattered((tol.null_samples, residual.size), residual.dtype)
+        sides = jnp.concatenate([residual[None], rounding[None] * random, most[None] * random])
         parts = jnp.abs(jax.vmap(linear.leftover)(sides))
         unseen, allowed = parts[1:].reshape(2, tol.null_samples, -1).sum(1)
         # A row that has no part in y is left with errors of the solve, which are not compared.

@@ -12,7 +12,7 @@ from jaxlm.systems.system import System
 from jaxlm.termination.tolerances import tolerances
 
 
-def is_isolated(
+def has_no_flat_row(
     system: System, x: Array, value: Array, terms: Array, scaling: Scaling, solved: Array
 ) -> Array:
     """Whether x is solved, and each row that is zero there is far from zero further out.
@@ -24,7 +24,8 @@ def is_isolated(
     box, tol = system.box, tolerances(x)
     sign, size = jnp.where(x < 0, -1, 1), jnp.abs(x) + scaling.unknowns
     back = -tol.nearby * jnp.where(x == 0, size, jnp.abs(x))
-    stretch = 3 + 2 * scattered(x.shape, x.dtype)  # Rows such as x₀ − x₁ vanish all along a ray.
+    # Rows such as x₀ − x₁ vanish all along a ray, so each unknown moves by its own factor in 1…5.
+    stretch = 3 + 2 * scattered(x.shape, x.dtype)
 
     def probe(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """A short move, a long one for multiple roots, one for a tiny scale, and one back."""
@@ -48,7 +49,8 @@ def is_isolated(
 
 def is_homogeneous(system: System, x: Array) -> Array:
     """The rows that are still zero at a tiny multiple of x, as in πP = π or excess demand."""
-    tiny = x * (underflow(x) ** 0.25 / jnp.maximum(norm_inf(x), underflow(x) ** 0.25))
+    least = underflow(x) ** tolerances(x).tiny_power
+    tiny = x * (least / jnp.maximum(norm_inf(x), least))
     points = jnp.stack([tiny, tiny * (1 + scattered(x.shape, x.dtype) / 2)])
     on_ray, beside = lax.map(lambda point: system.fn(system.inside(point)), points)
     return jnp.abs(on_ray) <= tolerances(x).step * jnp.abs(beside - on_ray)

@@ -51,8 +51,9 @@ class Model:
 
     def _has_pole(self) -> Array:
         """F is evaluated just inside a bound. At a pole, that tiny move decides its value."""
-        margin = jnp.maximum(self.tol.backward**0.5 * self.norm, inset(self.x) ** 0.25)
-        return self.columns * inset(self.x) > margin + self.tol.ulps * self.rounding
+        tol = self.tol
+        margin = jnp.maximum(tol.pole_fraction * self.norm, inset(self.x) ** tol.tiny_power)
+        return self.columns * inset(self.x) > margin + tol.ulps * self.rounding
 
     def moving(self, step: Array, fraction: float) -> Array:
         """The free unknowns with |dⱼ| + ρ > fraction · sizeⱼ‖Jⱼ‖, or with Jⱼ = 0."""

@@ -25,7 +25,13 @@ from jaxlm.support.numerics import all_of, any_of, inner, inset, magnitudes, nor
 from jaxlm.support.pytree import select
 from jaxlm.systems.scaling import Scaling
 from jaxlm.termination.asymptotes import Rank, rank_at
-from jaxlm.termination.base import Effort, Result, TerminationTest, without_negligible
+from jaxlm.termination.base import (
+    Effort,
+    Result,
+    TerminationTest,
+    is_first_attempt,
+    without_negligible,
+)
 from jaxlm.termination.gauss_newton import Model
 from jaxlm.termination.probes import is_lowest_nearby
 
@@ -66,7 +72,7 @@ class MinimumTest(TerminationTest):
 
     def _on_either_side(self, at: Model, effort: Array | Effort) -> Array:
         """The tests by QR. A stalled point that fails them is tried once more, as a kink."""
-        if effort is Effort.UNDER_WAY or not isinstance(at.operator, Matrix):
+        if is_first_attempt(effort) or not isinstance(at.operator, Matrix):
             return _by_qr(at, effort)
 
         def attempt(state: tuple[Matrix, Array, Array]) -> tuple[Matrix, Array, Array]:
@@ -90,7 +96,7 @@ def _by_qr(at: Model, effort: Array | Effort) -> Array:
     solve = at.pseudo_inverse(at.jacobian)
     step = _Step(*at.step(solve), rank_at(at, solve))
     passes = has_converged(at, step)
-    if effort is Effort.UNDER_WAY:
+    if is_first_attempt(effort):
         return passes
     passes |= is_at_noise_level(at, step) & (effort != Effort.UNDER_WAY)
     last_resort = ~passes & (effort >= Effort.ALL_TRIED)

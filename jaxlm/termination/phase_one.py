@@ -26,7 +26,7 @@ from jaxlm.termination.tolerances import tolerances
 class _Settings(NamedTuple):
     largest_dense: int = 5000  # Its matrix has a row for each constraint and for each unknown.
     steps: int = 100  # A step changes many rows at once, so this only ends a fruitless search.
-    idle_step: int = 20  # What one without a gain counts as. It may still make a row active.
+    idle_step: int = 20  # A step without a gain uses so many, as it may still make a row active.
     trials: int = 8  # The line search is exact once it has reached the right piece.
     damping_power: float = 1.25  # Of ε: enough to make dependent rows solvable.
     feasible_power: float = 1.5  # Of ε: the squared violations that are only rounding errors.
@@ -57,7 +57,7 @@ def phase_one(region: Polyhedron, scaling: Scaling, wanted: Array) -> Farkas:
         return rows - jnp.clip(rows, lower, upper)
 
     def step(state: _State) -> _State:
-        rows, _, spare = state
+        rows, _, budget = state
         active = (rows <= lower) | (rows >= upper)
         solve = Jacobian(operator, None, active * scales, scaling.unknowns).factor(damping, False)
 
@@ -72,7 +72,8 @@ def phase_one(region: Polyhedron, scaling: Scaling, wanted: Array) -> Farkas:
         rest = misfit - active * move
         rest -= active * removable(rest)
         going = (promised > tolerances(old).rounding * old) & (old > eps**settings.feasible_power)
-        return moved, rest, jnp.where(going, spare - jnp.where(new < old, 1, settings.idle_step), 0)
+        cost = jnp.where(new < old, 1, settings.idle_step)
+        return moved, rest, jnp.where(going, budget - cost, 0)
 
     zeros = jnp.zeros_like(scales)
     start = zeros, zeros, jnp.where(wanted, settings.steps, 0)

@@ -21,7 +21,7 @@ def is_lowest_nearby(at: Model, wanted: Array, alone: Array, together: Array) ->
     margin, scale = at.tol.ulps * at.rounding, positive_or(at.norm, 1.0)
     together = together / positive_or(norm_inf(together / at.sizes), 1.0)
     places = jnp.arange(n + 1 + 2 * sweep, dtype=jnp.int32)
-    strides = 1 + 37 * places[:n] % (sweep - 1)  # A lattice: each unknown takes each scale once.
+    strides = 1 + at.tol.lattice * places[:n] % (sweep - 1)  # Each takes each scale once.
     moves = np.array(at.tol.probes, x.dtype)
 
     def following(j: Array | int, unused: Array) -> Array:
@@ -40,11 +40,12 @@ def is_lowest_nearby(at: Model, wanted: Array, alone: Array, together: Array) ->
             return scale * norm(system.fn(point) / scale) - at.norm
 
         changes = lax.map(change, np.vstack([moves, -moves])).reshape(2, -1)
-        rises = changes[:, :3] > margin
+        of_size, local = changes[:, :2], changes[:, :3]  # In the order of `probes`.
+        rises = local > margin
         if (domain := system.domain) is not None:
             blocked = jnp.stack([own & (x >= domain.upper), own & (x <= domain.lower)])
             rises |= jnp.any(blocked, axis=1, keepdims=True)
-        risen = any_of(rises[0] & rises[1]) & ~any_of(changes[:, :2] < -margin) & (j <= n)
+        risen = any_of(rises[0] & rises[1]) & ~any_of(of_size < -margin) & (j <= n)
         level = ~any_of(jnp.abs(changes) > margin)
         unused |= own & level
         return following(j, unused), unused, (risen | level) & ~all_of(unused)

@@ -2,7 +2,7 @@
 
 With t = |G′||x| + |G| the terms of each row, a point whose pairs are exact passes if
 
-1. its componentwise backward error is small: |r| ≤ tol·t, after Oettli and Prager;
+1. its backward error is small: |r| ≤ max(τ min(t, 1), 16εt), after Oettli and Prager;
 2. Newton's step is short, or r is down to rounding;
 3. that step and the effect of rounding, which estimate the forward error, are small beside x;
 4. Newton's matrix is regular, or x is not so large that rounding could hide a contradiction;
@@ -27,7 +27,7 @@ from jaxlm.support.pytree import select
 from jaxlm.systems.scaling import Scaling, row_terms
 from jaxlm.systems.system import QuadraticProgram
 from jaxlm.termination import functions
-from jaxlm.termination.base import Effort, Result, TerminationTest, is_far_out
+from jaxlm.termination.base import Effort, Result, TerminationTest, is_far_out, is_first_attempt
 from jaxlm.termination.conditions import meets_contact_measure, rows_met, violation
 from jaxlm.termination.curvature import curves_down, is_strongly_convex
 from jaxlm.termination.errors import Candidate, Estimate
@@ -55,7 +55,7 @@ class RootTest(TerminationTest):
         return violation(self.system, x, value, scaling if self.tol is None else None)
 
     def is_promising(self, error: Array) -> Array:
-        return error <= (tolerances(error).backward ** 0.5 if self.tol is None else self.tol)
+        return error <= (tolerances(error).promising if self.tol is None else self.tol)
 
     def unchecked(self, x: Array, value: Array, residual: Array, error: Array) -> Result:
         point = super().unchecked(x, value, residual, error)
@@ -87,21 +87,20 @@ class RootTest(TerminationTest):
             scales = scaling._replace(unknowns=jnp.maximum(scaling.unknowns, jnp.abs(x)))
             scales = scales.with_unit_rows(operator, scaling.rows)
         equations = Reformulated(system, SmoothedMin(), scales)
-        in_first_attempt = effort is Effort.UNDER_WAY
-        first, definite = self._first_trial(equations, x, value, operator, in_first_attempt)
+        first, definite = self._first_trial(equations, x, value, operator, effort)
         trial = self._corrected(equations, first, operator, effort, has_steps)
-        solved, estimate = trial.passes, trial.estimate
+        at, solved, estimate = (trial.x, trial.value), trial.passes, trial.estimate
         if system.matrix is None:
 
             def is_noise(_: Array) -> Array:
-                return functions.is_noise(equations, *trial[:2], estimate.step, trial.met)
+                return functions.is_noise(equations, *at, estimate.step, trial.met)
 
-            doubtful = stalled is not False and stalled & ~solved & estimate.regular
+            doubtful = not is_first_attempt(effort) and stalled & ~solved & estimate.regular
             solved = rarely(doubtful, lambda _: estimate.accurate & is_noise(_), solved)
-            solved = functions.is_isolated(system, *trial[:3], scaling, solved)
+            solved = functions.has_no_flat_row(system, *at, trial.terms, scaling, solved)
         if system.box.has_friction:
-            solved &= meets_contact_measure(system.box, *trial[:2], self.start_value, trial.terms)
-        x, value = select(solved, trial[:2], (x, value))
+            solved &= meets_contact_measure(system.box, *at, self.start_value, trial.terms)
+        x, value = select(solved, at, (x, value))
         point = self.measure(x, value, operator, scaling)._replace(solved=solved)
         if isinstance(system, QuadraticProgram):
             saddle = curves_down(equations, x, value, operator, solved & ~definite)
@@ -109,7 +108,12 @@ class RootTest(TerminationTest):
         return point
 
     def _first_trial(
-        self, equations: Reformulated, x: Array, value: Array, operator: Operator, is_first: bool
+        self,
+        equations: Reformulated,
+        x: Array,
+        value: Array,
+        operator: Operator,
+        effort: Array | Effort,
     ) -> tuple[_Trial, Array]:
         """The point as it is, or in a first attempt its candidate if that passes cheaply.
 
@@ -118,14 +122,15 @@ class RootTest(TerminationTest):
         system, tol, no, zeros = self.system, tolerances(x), jnp.array(False), jnp.zeros_like(x)
         nowhere = jnp.zeros(value.shape, bool)
         trial = _Trial(x, value, value, nowhere, Estimate(zeros, zeros, no, no, no), no)
-        if not (is_first and isinstance(operator, Blocks)):
+        if not (is_first_attempt(effort) and isinstance(operator, Blocks)):
             return trial, no
         found, definite = Candidate.near(equations, operator, (x, value), x, value), no
         if isinstance(system, QuadraticProgram) and system.box.bounds is not None:
-            definite = is_strongly_convex(system.quadratic.P, tol.backward**0.5)
-            error = min(tol.backward, tol.forward_in_program * tol.backward**0.5)
-            error = jnp.where(found.has_corner(), 0, error)
-            passes = definite & all_of(found.rows_within(error)) & found.shows_constants()
+            definite = is_strongly_convex(system.quadratic.P, tol.curved)
+            most = min(tol.backward, tol.forward_in_program * tol.curved)
+            error = jnp.where(found.is_degenerate(), 0, most)
+            passes = definite & all_of(found.rows_within(error))
+            passes &= found.rounding_is_below_constants()
         else:
             estimate = found.cheap_estimate()
             passes = all_of(found.rows_within(tol.backward)) & estimate.short & estimate.accurate
@@ -156,7 +161,7 @@ class RootTest(TerminationTest):
             zero = (turn % 2 == 1) & self._is_zero(old, scaling, normwise=turn == tol.corrections)
             x = jnp.where(zero, 0, old.x - step)
             guess = old.value + operator.mv(x - old.x)
-            found = Candidate.near(equations, operator, first[:2], x, guess)
+            found = Candidate.near(equations, operator, (first.x, first.value), x, guess)
             return self._tested(found, (turn > 0) | (last == 0)), turn + 1
 
         return repeat(is_open, advance, (first, jnp.int32(0)), tol.corrections + 1)[0]
@@ -197,8 +202,8 @@ class RootTest(TerminationTest):
     def _floor(self) -> Array:
         """The size below which an unknown counts as zero.
 
-        Only a program's scaling shows the scale of every block of its data. Otherwise the floor is
-        where the squares in φ underflow.
+        In a program it is the rounding that modelling tools leave in data. Elsewhere a whole block
+        of unknowns may rightly be that small, and it is where the squares in φ underflow.
         """
         system, least = self.system, 4 * underflow(self.start) ** 0.5
         least = tolerances(self.start).floor if system.convex else least

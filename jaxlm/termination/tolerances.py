@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+_Moves = tuple[tuple[float, float, float], ...]
+
 
 class Tolerances(NamedTuple):
     """What the default tests allow in one precision."""
@@ -19,12 +21,16 @@ class Tolerances(NamedTuple):
     forward: float
     forward_in_program: float
     contradiction: float  # The most by which dependent rows may disagree, beside their constants.
-    far: float  # A change by this factor is less than any run along an asymptote makes.
+    far: float  # |x| > far × its scale counts as divergence.
+    promising: float  # √backward: one Newton step from the tolerance, and worth a test.
+    curved: float  # With all eigenvalues of a scaled P above this, the backward error bounds x's.
+    least_size: float  # The forward error of a smaller scaled x is measured against this.
+    pole_fraction: float  # At a pole, moving off the bound changes ‖F‖ by more than this fraction.
     gradient: float  # The relative gradient up to which a fit with a singular J is probed.
 
     ulps: int = 16  # A sum of many terms is computed to within so many ulps of their magnitudes.
     floor: float = 2.0**-48  # What float64's rounding leaves in data, as in the row 0 ≤ −1e-17.
-    pole: float = 0.75  # A row's floor is at most the unknowns' to this power, even near a pole.
+    pole: float = 0.75  # A row's floor is min(|G′|·floor, ‖floor‖^pole), as G′ may be huge.
     corrections: int = 5  # Newton steps enough to clear a decaying tail and find its active set.
     shrinking: float = 0.99  # At a root of multiplicity below 100, a step leaves less of x.
 
@@ -47,20 +53,22 @@ class Tolerances(NamedTuple):
     nonlinearity: float = 0.25  # A slope counts at a corrected point if it misses by no more.
     stray: float = 0.05  # A function follows its slope if it strays by this fraction
     long_move: float = 1e3  # over so many Newton steps.
-    stairs: tuple[float, ...] = (0, 0.25, 0.6)  # Fractions of a step, which rounding must spoil.
+    stairs: tuple[float, ...] = (0, 0.25, 0.6)  # G is sampled at long_move + these steps.
+    tiny_power: float = 0.25  # Of an underflow: tiny, but with a fourth power that survives.
     indefinite: float = 1e-5  # The negative curvature of a semidefinite P stored in float32.
     curvature_steps: int = 300  # CG finds an eigenvalue −λ in about 1/√λ, where the largest is 1.
 
-    trusted: float = 30.0  # A fit's normal equations damp weak directions, and may be off by this.
+    trusted: float = 30.0  # The normal equations suffice if ‖d‖ ≤ this × τ‖F‖ + ρ.
     qr_passes: int = 16  # Each pass through the damped QR factors shrinks a null direction tenfold.
     deficient: float = 0.02  # J is rank deficient along v if ‖v − J⁺Jv‖ exceeds this × ‖v‖.
     cancelling: float = 30.0  # A term Jⱼxⱼ cancels others if it is this many times ‖Jx‖ + ‖F‖.
     grown: float = 1.5  # No fit needs a term above this × its first size plus the first ‖F‖.
     # The moves that look for a lower ‖F‖, as multiples of an unknown's size, of ‖F‖ / ‖Jⱼ‖, and of
     # the unknown itself. The first three are local, and the others look for the end of a plateau.
-    probes: tuple = ((1e-3, 0, 0), (0.1, 0, 0), (0, 0.1, 0), (0, 0, 1), (1e3, 0, 0))
+    probes: _Moves = ((1e-3, 0, 0), (0.1, 0, 0), (0, 0.1, 0), (0, 0, 1), (1e3, 0, 0))
     sweep: int = 101  # A sweep repeats them at so many scales, a prime,
     sweep_range: float = 1e4  # up to this one. They are 10% apart.
+    lattice: int = 37  # The stride between the unknowns' scales, so that they do not move alike.
 
     @property
     def rounding(self) -> float:
@@ -70,11 +78,13 @@ class Tolerances(NamedTuple):
 
 _FLOAT64 = Tolerances(
     eps=2.0**-52, backward=1e-8, singular=1e-12, step=1e-6, forward=1e-3, forward_in_program=1e-3,
-    contradiction=3e-10, far=5e4, gradient=1e-5,
+    contradiction=3e-10, far=5e4, promising=1e-4, curved=1e-4, least_size=1e-4,
+    pole_fraction=1e-4, gradient=1e-5,
 )  # fmt: skip
 _FLOAT32 = Tolerances(
     eps=2.0**-23, backward=1e-4, singular=2e-6, step=1e-3, forward=0.03, forward_in_program=3e-3,
-    contradiction=3e-4, far=120.0, gradient=3e-3,
+    contradiction=3e-4, far=120.0, promising=0.01, curved=0.01, least_size=0.01,
+    pole_fraction=0.01, gradient=3e-3,
 )  # fmt: skip
 
 

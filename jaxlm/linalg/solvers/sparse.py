@@ -76,9 +76,9 @@ class Sparse(LinearSolver):
 
     def factors_on_host(self, system: Differentiable) -> bool:
         order = 2 * max(system.rows, system.size)  # That of a damped step's augmented system.
-        if order <= CPU.largest_band:
+        if order <= CPU.largest_banded_order:
             return False
-        if order > platform().largest_band:
+        if order > platform().largest_banded_order:
             return True
         pattern = self.pattern or system.matrix.coordinates().pattern  # type: ignore[union-attr]
         return not suits_band(pattern, system.dtype, self.max_bytes)

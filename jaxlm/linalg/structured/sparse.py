@@ -39,7 +39,7 @@ def suits_band(pattern: Pattern, dtype: Any, max_bytes: int) -> bool:
     if rows != size:  # Its steps factor [I Kᵀ; K −I].
         ends = pattern.rows + size, pattern.columns
         pattern = Pattern(np.concatenate(ends), np.concatenate(ends[::-1]), (rows + size,) * 2)
-    if pattern.shape[0] > platform().largest_band:
+    if pattern.shape[0] > platform().largest_banded_order:
         return False
     band = banded.find_band(pattern)
     if band.entries_held * dtype.itemsize > max_bytes:

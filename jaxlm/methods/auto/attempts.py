@@ -32,17 +32,17 @@ def make_first(
     if by_active_set:
         x, stats = active_set_start(instance, stats)
     # Newton's iterates diverge too slowly to become a certificate.
-    is_path = isinstance(attempt.stepper, InteriorPoint)
+    is_path, is_fit = isinstance(attempt.stepper, InteriorPoint), isinstance(instance.system, Fit)
     may_certify = instance.unweighted if by_active_set else is_path
     certify = instance.certify and functools.partial(instance.certify, None)
     rules = Rules(
         Label((type(attempt.stepper).__name__,)),
         attempt.stall_limit,
-        monotone=isinstance(instance.system, Fit),
+        monotone=is_fit,
         certify=None if may_certify is False else certify,
         may_certify=may_certify,
-        # A step that is taken before it is known to be needed would be printed even if it is not.
-        needs_steps=not (by_active_set or instance.verbose),
+        # A fit's start is tested first. A step taken unasked would also be printed.
+        needs_steps=not (by_active_set or is_fit or instance.verbose),
     )
     equations, point = _scaled_equations(instance, instance.scaling, x)
     operator = instance.start_operator
@@ -124,10 +124,10 @@ def _attempted(plan: list[Attempt], index: Array, instance: Instance, found: _Fo
         met = new.solved | (end.norm <= attempt.stall_limit.target)
         feasible |= wanted & seeks_feasibility & met
         wanted &= ~seeks_feasibility
-    polished = jnp.asarray(attempt.origin == Origin.BEST)
-    new, better = _compared(instance, new, best, polished)
-    # Polishing a point that a restart has found brings it no nearer to the start.
-    stage = jnp.maximum(attempt.stage, jnp.where(polished, stats.stage, 0))
+    from_best = jnp.asarray(attempt.origin == Origin.BEST)
+    new, better = _compared(instance, new, best, from_best)
+    # Refining a point that a restart has found brings it no nearer to the start.
+    stage = jnp.maximum(attempt.stage, jnp.where(from_best, stats.stage, 0))
     best, stage = select(wanted & better, (new, jnp.int32(stage)), (best, stats.stage))
     return _Found(best, equations.position(end.z), feasible, stats._replace(stage=stage))
 
@@ -145,12 +145,12 @@ def _scaling(instance: Instance, attempt: Attempt, x: Array, operator: Operator)
 
 
 def _compared(
-    instance: Instance, new: Result, old: Result, polished: Array
+    instance: Instance, new: Result, old: Result, from_best: Array
 ) -> tuple[Result, Array]:
     """An attempt's result with its error in the system's scaling, and whether it is the better."""
     if not isinstance(instance.system, Fit):
         new = new._replace(error=instance.test.error(new.x, new.value, instance.scaling))
         return new, new.solved | (new.error < old.error)
-    # A minimiser counts only if no lower point is known. Within rounding, the polished one wins.
-    margin = epsilon(old.x) ** 0.5
-    return new, new.error <= old.error * jnp.where(polished | new.solved, 1 + margin, 1 - margin)
+    # A minimiser counts only if no lower point is known. Within rounding, a refinement wins.
+    margin = epsilon(old.x) ** settings.same_minimum_power
+    return new, new.error <= old.error * jnp.where(from_best | new.solved, 1 + margin, 1 - margin)

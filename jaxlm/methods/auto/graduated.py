@@ -20,7 +20,7 @@ from jaxlm.systems.robust import RobustFit
 
 
 class _Settings(NamedTuple):
-    level: float = 0.999  # The convex descent need only find the basin. It ends at this gain,
+    gain: float = 0.999  # The convex descent need only find the basin. It ends at this ‖F‖ ratio,
     steps: int = 30  # or after so many steps.
 
 
@@ -55,7 +55,7 @@ class Graduated(Node):
         def advance(convex: _Convex) -> _Convex:
             there = Dense().linearize(relaxed.system, relaxed.position(convex.point.z))
             step = self.descent.step(relaxed, convex.point, there, convex.memory, k)
-            level = step.moved & (step.point.norm > settings.level * convex.point.norm)
+            level = step.moved & (step.point.norm > settings.gain * convex.point.norm)
             going = ~(level | step.stalled) & (k < settings.steps)
             return _Convex(step.point, step.memory, equations.evaluate(step.point.z), going)
 

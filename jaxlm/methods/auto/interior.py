@@ -1,7 +1,7 @@
 """A primal–dual interior-point method, with Mehrotra's predictor and corrector."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -33,6 +33,16 @@ class _Pairs(NamedTuple):
     multiplier: Array
 
 
+class _Search(NamedTuple):
+    """The last trial of a line search, and the length of the next."""
+
+    merit: Array
+    point: Point
+    pairs: _Pairs
+    length: Array
+    evaluations: Array
+
+
 class _Sides(NamedTuple):
     """The scaled box, with a row for the lower bounds and one for the upper if there are any."""
 
@@ -53,7 +63,7 @@ class _Sides(NamedTuple):
         return cls(sign, bound, present, jnp.where(present, box.weight, 0), fixed)
 
     def gap(self, pairs: _Pairs) -> Array:
-        """The duality gap."""
+        """The duality gap Σ |distance∘multiplier − w|."""
         excess = pairs.distance * pairs.multiplier - self.weight
         return sum_of(jnp.where(self.present, jnp.abs(excess), 0))
 
@@ -96,21 +106,21 @@ class InteriorPoint(Node):
 
         def infeasibility(point: Point, pairs: _Pairs) -> tuple[Array, Array]:
             """The dual residual G − Σ ±multiplier, and the primal one ±(z − bound) − distance."""
-            gaps = sides.sign * (point.z[:n] - sides.bound)
-            pushes = jnp.sum(sides.sign * pairs.multiplier, 0)
-            rows = equations.scaled(point.value) - pad_to(pushes, system.size)
-            rows = jnp.where(fixed, pad_to(gaps[0], system.size), rows)
-            return rows, jnp.where(sides.present, gaps - pairs.distance, 0)
+            distance = sides.sign * (point.z[:n] - sides.bound)
+            net_multiplier = jnp.sum(sides.sign * pairs.multiplier, 0)
+            dual = equations.scaled(point.value) - pad_to(net_multiplier, system.size)
+            dual = jnp.where(fixed, pad_to(distance[0], system.size), dual)
+            return dual, jnp.where(sides.present, distance - pairs.distance, 0)
 
         def merit(point: Point, pairs: _Pairs) -> Array:
-            rows, gaps = infeasibility(point, pairs)
-            gaps /= jnp.maximum(pairs.distance, 1)  # A far bound's gap is all rounding error.
-            return norm(rows) + norm(gaps.ravel()) + sides.gap(pairs) / jnp.maximum(count, 1)
+            dual, primal = infeasibility(point, pairs)
+            primal /= jnp.maximum(pairs.distance, 1)  # At a far bound it is all rounding error.
+            return norm(dual) + norm(primal.ravel()) + sides.gap(pairs) / jnp.maximum(count, 1)
 
         # Eliminating the pairs adds multiplier / distance to the diagonal of G′. That grows without
         # limit at an active bound, so each row is divided by one plus it.
         distance, multiplier = pairs
-        rows, gaps = infeasibility(point, pairs)
+        dual, primal = infeasibility(point, pairs)
         diagonal = pad_to(jnp.sum(multiplier / distance, 0), system.size)
         regularised = system.size if system.aligned else n
         # The regularisation falls with |z|, or it would hold back a large unknown.
@@ -126,27 +136,27 @@ class InteriorPoint(Node):
 
         def direction(products: Array) -> tuple[Array, _Pairs]:
             """The step towards distance∘multiplier = products."""
-            pull = jnp.where(
-                sides.present, (products - multiplier * gaps) / distance - multiplier, 0
-            )
-            dz = solve(weights * (pad_to(jnp.sum(sides.sign * pull, 0), system.size) - rows))
+            rhs = (products - multiplier * primal) / distance - multiplier
+            rhs = jnp.where(sides.present, rhs, 0)
+            dz = solve(weights * (pad_to(jnp.sum(sides.sign * rhs, 0), system.size) - dual))
             moved = jnp.where(sides.present, sides.sign * dz[:n], 0)
-            return dz, _Pairs(moved + gaps, pull - multiplier / distance * moved)
+            return dz, _Pairs(moved + primal, rhs - multiplier / distance * moved)
 
         # Mehrotra's σ = (the gap after the affine step / the gap)³.
         _, predictor = direction(sides.weight)
-        ahead = _along(pairs, predictor, 1 / jnp.maximum(norm_inf(_falls(pairs, predictor)), 1))
+        length = 1 / jnp.maximum(norm_inf(_ratio_test(pairs, predictor)), 1)
+        ahead = _along(pairs, predictor, length)
         gap, predicted = sides.gap(pairs), sides.gap(ahead)
         sigma = jnp.clip((predicted / gap) ** 3, settings.least_centring, settings.most_centring)
         centring = jnp.where(gap > 0, sigma * gap, 0) / jnp.maximum(count, 1)
-        curvature = predictor.distance * predictor.multiplier
-        dz, corrector = direction(sides.weight + centring - curvature)
+        second_order = predictor.distance * predictor.multiplier
+        dz, corrector = direction(sides.weight + centring - second_order)
 
         def at(t: Array) -> tuple[Array, Point, _Pairs]:
             trial, new_pairs = equations.evaluate(point.z + t * dz), _along(pairs, corrector, t)
             return merit(trial, new_pairs), trial, new_pairs
 
-        fall, size = norm_inf(_falls(pairs, corrector)), norm_inf(dz)
+        fall, size = norm_inf(_ratio_test(pairs, corrector)), norm_inf(dz)
         longest = settings.to_the_boundary / jnp.maximum(fall, settings.to_the_boundary)
         closed = gap < eps**2 * count
         if system.matrix is not None:  # The residual of an affine G falls with any step.
@@ -155,23 +165,22 @@ class InteriorPoint(Node):
             reached, new, new_pairs = at(jnp.where(finite, longest, 0))
             return Step(new, new_pairs, 1, stalled=closed | ~finite, merit=reached)
 
-        def shorten(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-            return at(state[1]), state[1] / 2, state[2] + 1
+        def shorten(old: _Search) -> _Search:
+            return _Search(*at(old.length), old.length / 2, old.evaluations + 1)
 
         ceiling = settings.nonmonotone * merit(point, pairs)
-        search = (jnp.full_like(gap, jnp.inf), point, pairs), longest, jnp.int32(0)
-        (reached, new, new_pairs), _, evaluations = repeat(
-            lambda state: ~(state[0][0] < ceiling), shorten, search, settings.halvings
-        )
-        new, new_pairs = select(found := reached < ceiling, (new, new_pairs), (point, pairs))
-        return Step(new, new_pairs, evaluations, stalled=closed | ~found, merit=reached)
+        start = _Search(jnp.full_like(gap, jnp.inf), point, pairs, longest, jnp.int32(0))
+        end = repeat(lambda search: ~(search.merit < ceiling), shorten, start, settings.halvings)
+        found = end.merit < ceiling
+        new, new_pairs = select(found, (end.point, end.pairs), (point, pairs))
+        return Step(new, new_pairs, end.evaluations, stalled=closed | ~found, merit=end.merit)
 
 
 def _along(pairs: _Pairs, direction: _Pairs, t: Array) -> _Pairs:
     return _Pairs(*(old + t * change for old, change in zip(pairs, direction, strict=True)))
 
 
-def _falls(pairs: _Pairs, direction: _Pairs) -> Array:
-    """The fraction of its way to zero that the whole step takes each pair."""
+def _ratio_test(pairs: _Pairs, direction: _Pairs) -> Array:
+    """−change / value for each pair that falls. The longest step is 1 over the largest."""
     moves = zip(pairs, direction, strict=True)
     return jnp.maximum(*(jnp.where(change < 0, -change / old, 0) for old, change in moves))

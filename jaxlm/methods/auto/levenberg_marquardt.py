@@ -122,13 +122,13 @@ class LevenbergMarquardt(OnSmoothMerit):
         low_precision: Whether to use the normal equations instead of QR.
         project: Whether to keep the iterates inside the bounds of the pairs.
         adaptive: Whether to damp each unknown by its column's norm, or all alike once scaled.
-        memory: The weight of the past in the ‖F‖² to beat. At 0 the method is monotone.
+        nonmonotone: The weight of the past in the ‖F‖² to beat. At 0 the method is monotone.
     """
 
     low_precision: bool = static(default=False)
     project: Array | bool = False
     adaptive: Array | bool = True
-    memory: Array | float = 0.0
+    nonmonotone: Array | float = 0.0
 
     def _init(self, equations: Reformulated, point: Point) -> _Memory:
         one, zeros, far = jnp.ones_like(point.norm), jnp.zeros_like(point.z), jnp.inf
@@ -164,7 +164,7 @@ class LevenbergMarquardt(OnSmoothMerit):
             mu,
             growth=jnp.where(accepted, 2, 2 * memory.growth).astype(mu.dtype),
             metric=trial.metric,
-            reference=new.norm**2 + self.memory * (memory.reference - new.norm**2),
+            reference=new.norm**2 + self.nonmonotone * (memory.reference - new.norm**2),
             proposal=None if equations.domain is None else trial.proposal,
             fit=fit,
         )
@@ -172,13 +172,13 @@ class LevenbergMarquardt(OnSmoothMerit):
         eps, length = epsilon(mu), norm(trial.scale * trial.step)
         # The normal equations cannot follow a direction with ‖Jd‖ < √ε ‖Dd‖.
         weak = eps * length**2 > inner(trial.change, trial.change)
-        blind = self.low_precision & accepted & weak
-        stalled = (mu > 1 / eps) | (new.norm == 0) | blind
+        needs_qr = self.low_precision & accepted & weak
+        stalled = (mu > 1 / eps) | (new.norm == 0) | needs_qr
         step = Step(new, remembered, evaluations=2, moved=accepted, stalled=stalled)
         if fit is None:
             return step
-        # A short step marks the end of a fit only if it would be short with a tiny μ too, or if μ
-        # is rising because a large residual curves the cost more than JᵀJ shows.
+        # A short step marks the end of a fit only if ‖Dd‖μ/√ε, which bounds the step at μ = √ε, is
+        # short too, or if μ is rising because a large residual curves the cost more than JᵀJ shows.
         stretch = jnp.where(mu > memory.mu, 1, jnp.maximum(memory.mu / eps**0.5, 1))
         short = eps**settings.short_power * (norm(trial.scale * point.z) + point.norm)
         fit, gained = _remembered(fit, trial, new.z - point.z, accepted, follows_kinks)

@@ -33,12 +33,14 @@ class _Settings(NamedTuple):
     # Jacobian or lose digits. More would keep a chunk waiting for its slowest instance.
     unknowns_per_step: int = 32
     fewest_steps: int = 3
+    fewest_if_costly: int = 6
     most_steps: int = 12
     margin: int = 100  # Steps go so far below the tolerance, as a row's terms may be well below 1.
 
     # The line search
     nonmonotone: float = 3.0  # A new active set often raises ‖F‖, so the first step may by this,
-    near: float = 1e-3  # unless ‖F‖ is below this or 100√ε, where a rise would only be noise.
+    near: float = 1e-3  # unless ‖F‖ ≤ min(near, near_in_root_eps · √ε), where a rise is noise.
+    near_in_root_eps: int = 100
     shortening: int = 3  # A rejected step is divided by this.
     shortest: float = 1e-3  # A shorter one is no descent at all,
     overshoot: float = 1.01  # unless it still raises ‖F‖ by this: G can be overshot by any amount.
@@ -176,7 +178,7 @@ class Newton(Node):
 
     def _allowed_rise(self, system: System, first: Array, norm: Array) -> Array:
         """The factor by which a step may multiply ‖F‖."""
-        far = norm > min(100 * epsilon(norm) ** 0.5, settings.near)
+        far = norm > min(settings.near_in_root_eps * epsilon(norm) ** 0.5, settings.near)
         rise = jnp.where(first & far & (system.box.size > 0), settings.nonmonotone, 1)
         return jnp.where(first & far & jnp.logical_not(self.line_search), jnp.inf, rise)
 
@@ -190,7 +192,8 @@ def _target(equations: Reformulated, point: Point) -> Array:
 
 
 def _most_steps(system: System) -> int:
-    fewest = settings.fewest_steps * (2 if system.matrix is None or system.matrix.cancels else 1)
+    costly = system.matrix is None or system.matrix.cancels
+    fewest = settings.fewest_if_costly if costly else settings.fewest_steps
     return min(max(system.size // settings.unknowns_per_step, fewest), settings.most_steps)
 
 

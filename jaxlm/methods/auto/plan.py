@@ -1,4 +1,7 @@
-"""The plans of `Auto`: for each kind of system, a list of attempts, the local ones first."""
+"""The plans of `Auto`: for each kind of system, a list of attempts, the local ones first.
+
+An `Attempt` is the record of its own constants: its stepper's options, and its `StallLimit`.
+"""
 
 import enum
 from typing import NamedTuple
@@ -27,15 +30,19 @@ class _Settings(NamedTuple):
     # The central path must begin beyond the solution, which ill conditioning puts far out.
     path_spreads: tuple[float, ...] = (1.0, 1e4, 1e8)
     random_spreads: tuple[float, ...] = (1.0, 0.1, 10.0, 0.01)  # Of scaled starts, taken in turn.
-    restarts: int = 12
-    restarts_if_affine: int = 96  # Few starts may lead to a game's solution, and steps are cheap.
-    small: int = 200  # With more unknowns restarts rarely hit, and only a few are made.
+    # Restarts: for a small problem, and for one with more unknowns, where they rarely hit.
+    small: int = 200
+    restarts: tuple[int, int] = 12, 2
+    affine_restarts: tuple[int, int] = 96, 4  # Few starts may solve a game, and steps are cheap.
+    cone_restarts: tuple[int, int] = 8, 4  # Each is followed by a long proximal run.
+    fit_restarts: int = 3  # They only leave a plateau or a saddle. A fit is a local search.
     largest_qr: int = 4096  # A larger matrix problem keeps to the steps that use its structure.
     large_program: int = 300  # A larger sparse one is nearly always degenerate, and needs the path.
     feasible: float = 0.01  # Of the tolerance: the scaled violation at which a constraint is met.
     # Below this × the tolerance, an error leaves no room for a contradiction. That spares phase I,
     # which costs as much as dozens of steps.
     nearly_feasible: float = 0.1
+    same_minimum_power: float = 0.5  # Of ε: two runs to one minimum differ by no more in ‖F‖.
 
 
 settings = _Settings()
@@ -101,9 +108,11 @@ _POLISH = _NEWTON._replace(rescales=True)
 _PLAIN_NEWTON = _NEWTON._replace(
     stepper=Newton(smoothing=0.0, line_search=False), origin=Origin.START
 )
-_LM = Attempt(LevenbergMarquardt(adaptive=False, memory=0.5), Origin.BEST, StallLimit(20, 0.9, 200))
+_LM = Attempt(
+    LevenbergMarquardt(adaptive=False, nonmonotone=0.5), Origin.BEST, StallLimit(20, 0.9, 200)
+)
 _PROJECTED_LM = _LM._replace(
-    stepper=LevenbergMarquardt(project=True, adaptive=False, memory=0.5), origin=Origin.START
+    stepper=LevenbergMarquardt(project=True, adaptive=False, nonmonotone=0.5), origin=Origin.START
 )
 # ‖F‖ rises and falls along the curve, so only the number of steps limits it. LM finishes.
 _HOMOTOPY = [
@@ -142,12 +151,12 @@ def _first_newton(instance: Instance) -> Attempt:
 
 
 def _for_roots(instance: Instance) -> list[Attempt]:
-    system, small = instance.system, instance.system.size <= settings.small
+    system, large = instance.system, instance.system.size > settings.small
     homotopy = _HOMOTOPY if system.aligned and system.domain is None else []
-    restarts = _restarts([_PROJECTED_LM, _LM], settings.restarts if small else 2)
+    restarts = _restarts([_PROJECTED_LM, _LM], settings.restarts[large])
     if not system.is_square:
-        polish = _LM._replace(rescales=True)
-        return [_FIRST_LM, polish, _LM, _PROJECTED_LM, *restarts, polish]
+        rescaled = _LM._replace(rescales=True)
+        return [_FIRST_LM, rescaled, _LM, _PROJECTED_LM, *restarts, rescaled]
     if system.box.size == 0:
         local = [_POLISH, _LM, _PROJECTED_LM, _PLAIN_NEWTON]
     elif system.matrix is None:
@@ -155,13 +164,13 @@ def _for_roots(instance: Instance) -> list[Attempt]:
         local = [_POLISH, _PLAIN_NEWTON, *path, _LM, _PROJECTED_LM]
     else:
         local = [_POLISH, *_central_paths(settings.path_spreads)]
-        # On a large problem phase I is costly, and the first path may make it needless.
-        place = 0 if small else 3
+        # On a large problem phase I is costly, so it waits for the first path and its crossover.
+        place = local.index(_POLISH, 1) if large else 0
         local[place] = local[place]._replace(phase_one=instance.phase_one is not None)
         if system.size > settings.largest_qr:
             return [_first_newton(instance), *local]
         local += [_LM, _PROJECTED_LM]
-        count = settings.restarts_if_affine if small else 4
+        count = settings.affine_restarts[large]
         restarts = _restarts([_PROJECTED_LM, _NEWTON, _LM, _NEWTON], count)
     return [_first_newton(instance), *local, *homotopy, *restarts, _POLISH]
 
@@ -177,7 +186,8 @@ def _for_cones(instance: Instance) -> list[Attempt]:
     if instance.system.aligned:
         from_start, from_best = _PROXIMAL, _WEAKLY_PROXIMAL
     plan = [_FIRST_NEWTON, _POLISH, from_start, _POLISH, from_best]
-    for restart in _restarts([_NEWTON], 8 if instance.system.size <= settings.small else 4):
+    large = instance.system.size > settings.small
+    for restart in _restarts([_NEWTON], settings.cone_restarts[large]):
         plan += [restart, from_start._replace(origin=Origin.LAST, stage=Stage.GLOBAL)]
     return [*plan, _POLISH]
 
@@ -215,4 +225,4 @@ def _for_fits(instance: Instance) -> list[Attempt]:
     first = _FIRST_LM
     if isinstance(instance.system, RobustFit) and isinstance(instance.start_operator, Matrix):
         first = first._replace(stepper=Graduated(LevenbergMarquardt(low_precision=True)))
-    return [first, _FIT, _EVENLY_DAMPED, *_restarts([_FIT], 3), _FINAL_CHECK]
+    return [first, _FIT, _EVENLY_DAMPED, *_restarts([_FIT], settings.fit_restarts), _FINAL_CHECK]

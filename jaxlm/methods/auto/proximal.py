@@ -13,7 +13,6 @@ from jaxlm.iteration.stepper import Step
 from jaxlm.linalg.operators import Operator
 from jaxlm.methods.steps import backtrack
 from jaxlm.reformulations.reformulated import Point, Reformulated
-from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.numerics import epsilon
 from jaxlm.support.pytree import Node, replace, select
 
@@ -24,7 +23,8 @@ class _Settings(NamedTuple):
     fall: float = 0.2  # α is multiplied by this.
     too_many: int = 20  # It is given up after so many,
     rise: float = 4.0  # and α is multiplied by this.
-    armijo: float = 1e-4  # A step is halved until it gains this fraction of what it promised.
+    shrink: float = 0.5  # A step is multiplied by this
+    armijo: float = 1e-4  # until it gains this fraction of what it promised.
     # Of ε: an α that rounding does not swallow, and one at which the steps have ceased to move.
     least_power: float = 0.75
     most_power: float = -0.25
@@ -51,7 +51,7 @@ class ProximalPoint(Node):
         self, equations: Reformulated, point: Point, operator: Operator, memory: _Memory, k: Array
     ) -> Step:
         (anchor, alpha, steps), eps = memory, epsilon(point.z)
-        inner = replace(equations, reformulation=SmoothedMin(), proximal=(alpha, anchor.z))
+        inner = replace(equations, proximal=(alpha, anchor.z))
         here = inner.point(point.z, point.value)
         d = -inner.jacobian(here, operator).factor_square(low_precision=False)(here.residual)
         search = backtrack(
@@ -59,7 +59,7 @@ class ProximalPoint(Node):
             here,
             d,
             inner.evaluate(here.z + d),
-            0.5,
+            settings.shrink,
             lambda t: (1 - settings.armijo * t) * here.norm**2,
         )
         solved = search.point.norm <= settings.gain * inner.point(anchor.z, anchor.value).norm + eps

@@ -1,8 +1,8 @@
 """The matrix K = J_μ + δI that `Newton` factors in place of the Jacobian J.
 
 At w = 0, J commits to an active set, and is singular for most wrong guesses. J_μ is the Jacobian of
-the smoothed minimum with w + μ in place of w, and δ is a proximal regularisation. Both vanish with
-F, so the steps become Newton's. F itself is never altered, and neither is its root.
+the smoothed minimum with w + μ in place of w, and δ is a proximal regularisation of the rows that
+are monotone. Both fall with F to rounding level, so the steps become Newton's. F is never altered.
 """
 
 from typing import NamedTuple
