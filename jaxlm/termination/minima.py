@@ -110,9 +110,7 @@ def by_normal_equations(at: Model) -> tuple[Array, Array]:
     likely = at.residual <= jnp.maximum(tol.backward * jnp.minimum(at.norm, 1), at.rounding)
     likely &= ~any_of(at.moving(step * at.scale, tol.step))
     trusted = norm(step) * at.scale <= tol.trusted * tol.backward * at.norm + at.rounding
-    # Rounding that shows in an inexact fit's ‖F‖ can hide an asymptote from this step.
-    resolved = (at.rounding < tol.backward * at.norm) | (at.norm < tol.ulps * at.rounding)
-    return likely, likely & trusted & resolved & ~any_of(at.drifted)
+    return likely, likely & trusted & ~any_of(at.drifted)
 
 
 def is_exact_at_zero(at: Model, x: Array) -> Result:
@@ -166,7 +164,7 @@ def across_kink(at: Model) -> tuple[Matrix, Array]:
 def is_singular_minimum(at: Model, step: _Step) -> Array:
     """The gradient or F is negligible, and ‖F‖ rises both ways wherever J cannot tell."""
     alone = at.moving(at.slopes, at.tol.forward)
-    exact = _is_bounded(at, step.rank) & _is_exact_but_for_rounding(at, step, alone)
+    exact = _is_bounded(at, step.rank) & _is_exact_but_for_rounding(at, step)
     stationary = _has_small_gradient(at) & (_is_level(at, step) | ~step.rank.suspect)
     together = jnp.where(alone | exact, 0, step.d * at.inverses)
     alone &= ~exact | (at.columns == 0)  # An exact fit must not be one by underflow.
@@ -180,15 +178,9 @@ def _has_small_gradient(at: Model) -> Array:
     return all_of((slopes <= at.noise) | (relative <= at.tol.gradient))
 
 
-def _is_exact_but_for_rounding(at: Model, step: _Step, alone: Array) -> Array:
-    """‖F‖ ≤ τ Σ ‖Jⱼ‖ sizeⱼ and d is short. J does not show the rounding inside the function."""
+def _is_exact_but_for_rounding(at: Model, step: _Step) -> Array:
+    """‖F‖ ≤ max(τ, 16ε Σ ‖Jⱼ‖ sizeⱼ), and F is linear far along d, so it has a root within d."""
     tol, terms = at.tol, inner(at.columns, at.sizes)
-    most = jnp.maximum(tol.backward * jnp.minimum(terms, 1), tol.rounding * terms)
-    short = ~any_of((at.moving(step.d, tol.step) & (at.columns != 0)) | at.drifted)
-    # A start that is itself the solution shows no sizes. Then d counts as short if F is linear far
-    # along it, unless only the unknowns' correlation makes it long.
     far_on = at.test.system.fn(at.x - tol.long_move * at.inverses * step.d)
     linear = jnp.abs(norm(far_on / step.removable) / tol.long_move - 1) < tol.stray
-    linear &= at.norm <= jnp.maximum(most, tol.backward)
-    correlated = any_of(at.moving(step.d, tol.forward) & ~alone)
-    return ((at.norm <= most) & short) | (linear & ~correlated)
+    return linear & (at.norm <= jnp.maximum(tol.backward, tol.rounding * terms))

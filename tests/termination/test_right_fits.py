@@ -211,3 +211,23 @@ def test_amounts_that_are_all_zero_and_on_their_bound(dtype):
     blank = jaxlm.LeastSquares(lambda amounts, spectra: spectra @ amounts, (spectra,), lower=0)
     sols = jaxlm.solve_batch(blank, jaxlm.Shared(np.ones(3, dtype)))
     np.testing.assert_allclose(sols.raise_for_status().x, 0, atol=1e-12)
+
+
+DEGENERATE = {
+    "an unused parameter": (lambda p, t: p[0] * t / (p[1] + t) + 0 * p[2], 2 * T / (1 + T), 1e-3),
+    "a square that vanishes": (lambda p, t: p[0] * t + p[1] + (p[2] * t) ** 2, 1 + 2 * T, 0),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_degenerate_minima_in_float32(name):
+    (model, curve, noise), t, rng = DEGENERATE[name], np.float32(T), np.random.default_rng(0)
+    data = np.float32(curve + noise * rng.normal(size=(100, T.size)))
+    starts = np.exp(rng.normal(size=(100, 3)))
+    problem = jaxlm.LeastSquares(lambda p, y: model(p, t) - y, (data,))
+    sols = jaxlm.solve_batch(problem, np.float32(starts))
+    assert sols.success.mean() > 0.9
+    for p, y in zip(np.float64(sols.x[sols.success]), data[sols.success], strict=True):
+        best = scipy.optimize.least_squares(lambda p, y: model(p, T) - y, p, args=(y,))
+        assert np.sum((model(p, T) - y) ** 2) / 2 <= 1.001 * best.cost + 1e-10
