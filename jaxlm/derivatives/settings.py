@@ -19,6 +19,7 @@ class Settings(NamedTuple):
 
     # Solving Kv = rhs
     exact_ulps: int = 100  # A residual this small is no sign of a singular K.
+    null_ulps: int = 8  # A K that is further from singular has a huge derivative, and not K⁺'s.
     harmless: float = 1e-4  # Below this ε‖v‖ / ‖rhs‖, rounding errors are not worth an estimate.
     most_error: float = 0.02  # That estimate is one random sample, and 10% would be wrong.
     filter_passes: int = 3  # Each takes three digits off a null part in float32.

@@ -80,7 +80,7 @@ def _least_norm(jacobian: Jacobian, transpose: bool, rhs: Array) -> Array:
         y = jnp.where(jnp.abs(null) > cut * norm_inf(null), null, 0)
         image = jacobian.mv(y) if transpose else jacobian.rmv(y)
         terms = jacobian.terms(y, not transpose)
-        return all_of(jnp.abs(image) <= settings.exact_ulps * eps * terms)
+        return all_of(jnp.abs(image) <= settings.null_ulps * eps * terms)
 
     cuts = jnp.array([eps**power for power in settings.cut_powers], rhs.dtype)
     consistent = norm_inf(null) <= settings.exact_ulps * eps

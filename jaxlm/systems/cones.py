@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxlm.support.numerics import concatenate, epsilon, safe_sqrt
+from jaxlm.support.numerics import concatenate, epsilon, positive_or, safe_sqrt
 from jaxlm.support.pytree import Node, static
 
 
@@ -55,9 +55,12 @@ class Cones(Node):
     def projected(self, vector: Array) -> Array:
         """The nearest point of the cones, which for contacts are ‖tail‖ ≤ μ head."""
         head, tail = self.split(vector)
-        slope, radius = 1.0 if self.friction is None else self.friction[:, None], length(tail)
+        size = positive_or(jnp.abs(tail).sum(1, keepdims=True), 1.0)  # Squares could underflow.
+        radius = size * length(tail / size)
+        slope = 1.0 if self.friction is None else self.friction[:, None]
         inside = (radius <= slope * head) & (head >= 0)
-        edge = jnp.maximum(head + slope * radius, 0) / (1 + slope**2)
+        # This sum can cancel. If XLA computed it twice, head and tail might not agree.
+        edge = lax.optimization_barrier(jnp.maximum(head + slope * radius, 0) / (1 + slope**2))
         shrink = jnp.where(inside, 1, slope * edge / jnp.where(radius > 0, radius, 1))
         return self.joined(jnp.where(inside, head, edge), shrink * tail)
 

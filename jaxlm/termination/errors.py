@@ -42,6 +42,7 @@ class Candidate:
 
     Attributes:
         active: The pairs whose smaller side is x.
+        linear: The rows whose slopes still hold here.
         terms: t = |G′||x| + |G|.
         sizes: |x|, or more if an unknown can move further before it changes some row by its terms.
     """
@@ -51,6 +52,7 @@ class Candidate:
     x: Array
     value: Array
     active: Array
+    linear: Array | bool
     terms: Array
     sizes: Array
 
@@ -68,6 +70,7 @@ class Candidate:
         assert equations.scaling is not None
         x, active = with_exact_pairs(system, x, guess, equations.scaling)
         value, terms = system.fn(x), row_terms(operator, x)
+        linear: Array | bool = True
         if system.matrix is None:  # A slope from beside a pole would give huge terms out here.
             moves = tol.nonlinearity * jnp.abs(x - origin) + tol.backward * jnp.abs(origin)
             missed = jnp.abs(value - known - operator.mv(x - origin))
@@ -75,7 +78,7 @@ class Candidate:
             terms = jnp.where(linear, terms, 0)
         terms += jnp.abs(value)
         sizes = jnp.maximum(jnp.abs(x), positive_or(reach(operator, terms), 0.0))
-        return cls(equations, operator, x, value, active, terms, sizes)
+        return cls(equations, operator, x, value, active, linear, terms, sizes)
 
     def rows_within(self, error: Array | float, floor: Array | None = None) -> Array:
         """The rows with |r| ≤ error·min(t, 1) or within rounding, and those below the floor."""
@@ -89,7 +92,7 @@ class Candidate:
             tol += rounding * row_terms(self.operator, self.sizes)
         if floor is not None:  # The second class of rows, after Arioli, Demmel and Duff.
             most = norm_inf(floor) ** tolerances(floor).pole
-            least = jnp.minimum(row_terms(self.operator, floor), most)
+            least = jnp.where(self.linear, jnp.minimum(row_terms(self.operator, floor), most), 0)
             floor, _ = system.report(floor, -least)
             x_tol = jnp.where(own <= floor, floor, x_tol)
             tol = jnp.where(self.terms <= least, self.terms, tol)

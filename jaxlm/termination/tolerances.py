@@ -77,7 +77,7 @@ class Tolerances(NamedTuple):
 
 
 _FLOAT64 = Tolerances(
-    eps=2.0**-52, backward=1e-8, singular=1e-12, step=1e-6, forward=1e-3, forward_in_program=1e-3,
+    eps=2.0**-52, backward=1e-8, singular=1e-13, step=1e-6, forward=1e-3, forward_in_program=1e-3,
     contradiction=3e-10, far=5e4, promising=1e-4, curved=1e-4, least_size=1e-4,
     pole_fraction=1e-4, gradient=1e-5,
 )  # fmt: skip

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from planted import judges
-from planted.search import FAMILIES, describe, draw_block, search
+from planted.search import FAMILIES, describe, draw_block, judge_block, search
 from samples import slow_except
 
 CASES = list(itertools.product(FAMILIES, ["float32", "float64"]))
@@ -21,6 +21,22 @@ def test_no_success_is_false_and_no_gradient_wrong(name, precision):
     # Failing everywhere, or giving NaN, would be honest too.
     assert found.success.mean() > 0.6
     assert found.nan.sum() < found.checked.sum() / 2
+
+
+FOUND = {
+    "a matrix 13 ulps from singular": ("equations", "float32", 80),
+    "a slope from before a row underflowed": ("mcp", "float32", 42),
+    "a condition number of 7e12": ("wlcp", "float64", 54),
+    "a cone whose squares underflow": ("cones", "float32", 49),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", FOUND)
+def test_blocks_in_which_a_long_search_found_a_fault(case):
+    name, precision, number = FOUND[case]
+    found = judge_block(name, precision, 0, number)
+    assert not found.false.any() and not found.wrong.any()
 
 
 @pytest.mark.parametrize(("name", "precision"), CASES)
