@@ -10,7 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.block_diagonal import BlockDiagonal
-from jaxlm.linalg.kernels import Solve
+from jaxlm.linalg.kernels import Solve, lapack
+from jaxlm.linalg.kernels.native.factors import Factoring
+from jaxlm.linalg.kernels.native.library import factors_in_kernels
+from jaxlm.support.crossovers import crossovers
+from collections.abc import Sequence
 from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.products import Scales, scaled_sums
 from jaxlm.support.numerics import diagonal_of, safe_sqrt
@@ -151,6 +155,19 @@ class Matrix(Explicit):
 
     def diagonal(self) -> Array:
         return diagonal_of(self.columns)
+
+    def factor_square(self, jacobian: Jacobian, low_precision: bool) -> Solve:
+        """The kernel forms J as it factors, which spares XLA a transposition."""
+        order, (_, shift, left, right) = len(self.columns), jacobian
+        if not (low_precision and factors_in_kernels(order)):
+            return super().factor_square(jacobian, low_precision)
+        single = order >= crossovers.single_precision_as_formed
+        parts = self.columns, jnp.zeros_like(left) if shift is None else shift, left, right
+        return Factoring("columns", _lu_factors, kernels.by_lu, single=single).of(parts, True)
+
+
+def _lu_factors(columns: Array, shift: Array, left: Array, right: Array) -> Sequence[Array]:
+    return lapack.lu_with_places(add_diagonal(left[:, None] * columns.T * right, shift))
 
 
 def add_diagonal(matrix: Array, diagonal: Array) -> Array:

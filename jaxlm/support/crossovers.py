@@ -16,7 +16,7 @@ class Crossovers(NamedTuple):
 
     # float32 factors save more than the extra steps that they need.
     single_precision: int = 96
-    single_precision_slack: int = 32  # Sooner for a wLCP, whose kernel rounds as it assembles.
+    single_precision_as_formed: int = 32  # Sooner where the kernel rounds as it forms the matrix.
 
     # Structure against one dense matrix
     densified: int = 300  # Sparse data are quicker to solve as dense up to so many unknowns.

@@ -17,8 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linalg.operators import Operator
-from jaxlm.linalg.structured.blocks import Blocks
+from jaxlm.linalg.operators import Explicit, Operator
 from jaxlm.reformulations.reformulated import Reformulated
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.control import rarely, repeat
@@ -122,7 +121,7 @@ class RootTest(TerminationTest):
         system, tol, no, zeros = self.system, tolerances(x), jnp.array(False), jnp.zeros_like(x)
         nowhere = jnp.zeros(value.shape, bool)
         trial = _Trial(x, value, value, nowhere, Estimate(zeros, zeros, no, no, no), no)
-        if not (is_first_attempt(effort) and isinstance(operator, Blocks)):
+        if not (is_first_attempt(effort) and isinstance(operator, Explicit) and system.is_square):
             return trial, no
         found, definite = Candidate.near(equations, operator, (x, value), x, value), no
         if isinstance(system, QuadraticProgram) and system.box.bounds is not None:
@@ -164,7 +163,11 @@ class RootTest(TerminationTest):
             found = Candidate.near(equations, operator, (first.x, first.value), x, guess)
             return self._tested(found, (turn > 0) | (last == 0)), turn + 1
 
-        return repeat(is_open, advance, (first, jnp.int32(0)), tol.corrections + 1)[0]
+        def corrected(first: _Trial) -> _Trial:
+            return repeat(is_open, advance, (first, jnp.int32(0)), tol.corrections + 1)[0]
+
+        # Without pairs K is constant, and XLA would factor it ahead of a loop that may not run.
+        return rarely(system.box.size > 0 or ~first.passes, corrected, first)
 
     def _is_zero(self, old: _Trial, scaling: Scaling, normwise: Array) -> Array:
         """The unknowns that are negligible after the step, and still shrinking or lost in noise.

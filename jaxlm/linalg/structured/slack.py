@@ -61,7 +61,7 @@ class SlackBlocks(Blocks):
     def factor_square(self, jacobian: Jacobian, low_precision: bool) -> Solve:
         parts, order = self._parts(jacobian), self.heights[1]
         if factors_in_kernels(order):
-            single = order >= crossovers.single_precision_slack
+            single = order >= crossovers.single_precision_as_formed
             return Factoring("slack", _factors, _by_factors, single=single).of(parts, low_precision)
         reduced, across, slopes = _reduced(*parts, low_precision=low_precision)
         if low_precision and platform().inverts_tiny_steps and order <= tiny.MAX_ORDER:

@@ -7,6 +7,7 @@
 #include "active_set.h"
 #include "blocks.h"
 #include "exchange.h"
+#include "lanes.h"
 #include "newton.h"
 #include "product.h"
 #include "ranges.h"
@@ -17,12 +18,13 @@ namespace {
 
 template <typename T>
 constexpr Kernels<T> kKernels = {
-    Exchange<T>::Invert,      Product<T>::Multiply,       Blocks<T>::AddSums,
-    Blocks<T>::AddSharedSums, Blocks<T>::kGroup,          Newton<T>::Factor,
-    Newton<T>::Solve,         Newton<T>::FactorDamped,    Newton<T>::SolveDamped,
-    Newton<T>::FactorSlack,   Newton<T>::SolveSlack,      Ranges<T>::Factor,
-    Ranges<T>::Solve,         ActiveSet<T>::Solve,        Triangles<T>::Cholesky,
-    Triangles<T>::Substitute, Triangles<T>::Orthogonalise};
+    Exchange<T>::Invert,        Lanes<T>::Invert,           Product<T>::Multiply,
+    Blocks<T>::AddSums,         Blocks<T>::AddSharedSums,   Blocks<T>::kGroup,
+    Newton<T>::Factor,          Newton<T>::FactorTranspose, Newton<T>::Solve,
+    Newton<T>::FactorDamped,    Newton<T>::SolveDamped,     Newton<T>::FactorSlack,
+    Newton<T>::SolveSlack,      Ranges<T>::Factor,          Ranges<T>::Solve,
+    ActiveSet<T>::Solve,        Triangles<T>::Cholesky,     Triangles<T>::Substitute,
+    Triangles<T>::Orthogonalise};
 
 }  // namespace
 

@@ -33,9 +33,16 @@ struct Shape {
 // In place of a power of the magnitudes, this asks for the plain product.
 constexpr int kSigned = -1;
 
-// Exact and large factors are LU. Other low-precision ones are inverses. Single ones are in
-// float32.
-enum class Accuracy { kExact, kLow, kSingle };
+// Exact and large factors are LU. Other low-precision ones are exchanges, in float32 if single.
+// Those of a small matrix are the inverse of its transpose, which `invert_in_lanes` completes.
+enum class Accuracy { kExact, kLow, kSingle, kInverse };
+constexpr int kLargestInLanes = 16;
+
+// The Jacobian diag(shift) + diag(left) G' diag(right), with G' given by its columns.
+template <typename T>
+struct ScaledColumns {
+  const T *columns, *shift, *left, *right;
+};
 
 template <typename T>
 struct Factors {
@@ -71,6 +78,7 @@ struct RangeFactors {
 template <typename T>
 struct Kernels {
   void (*invert)(int order, const T* matrix, T* inverse, T* scratch);
+  void (*invert_in_lanes)(int order, int count, bool transpose, T* matrices);
   void (*multiply)(ProductShape shape, const T* left, const T* right, T* result, T* scratch);
   void (*add_sums)(Shape shape, const T* entries, int power, T sign, bool along_rows,
                    const T* outer, const T* inner, T* sums);
@@ -79,6 +87,7 @@ struct Kernels {
                           const T* inner, T* sums);
   int group;
   void (*factor)(const T* matrix, Factors<T> to, T* scratch);
+  void (*factor_transpose)(ScaledColumns<T> of, Factors<T> to, T* scratch);
   void (*solve)(Factors<T> by, bool transpose, const T* rhs, T* x, T* scratch);
   void (*factor_damped)(int rows, int columns, bool low_precision, const T* matrix,
                         const T* damping, T* top, T* square, T* scratch);

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlm.linalg.kernels import Solve
@@ -32,30 +31,25 @@ class Factoring:
 
     def of(self, arrays: Sequence[Array], low_precision: bool, kept: Sequence[Array] = ()) -> Solve:
         """The solve with a matrix that the arrays describe. Those that are `kept` serve it too."""
-        flag, types = jnp.asarray(low_precision), jax.eval_shape(self.factor, *arrays)
-        name = f"jaxlm_factor_{self.name}"
-        factors = call_kernel(name, self._factors, [*arrays, flag], types, **self._flags)
-        return functools.partial(self, [*factors, *kept], flag)
+        flags = {"low_precision": low_precision}
+        flags |= {} if self.single is None else {"single": self.single}
+        types = jax.eval_shape(self.factor, *arrays)
+        factors = call_kernel(f"jaxlm_factor_{self.name}", self._factors, arrays, types, **flags)
 
-    def __call__(self, factors: Sequence[Array], low_precision: Array, rhs: Array) -> Array:
         def solve(_: Any, b: Array, **direction: bool) -> Array:
             like = b if self.square else factors[-1][0]
-            name, arrays = f"jaxlm_solve_{self.name}", [*factors, low_precision, b]
-            return call_kernel(name, self._solved, arrays, [like], **self._flags, **direction)[0]
+            name, arrays = f"jaxlm_solve_{self.name}", [*factors, *kept, b]
+            return call_kernel(name, self._solved, arrays, [like], **flags, **direction)[0]
 
         if not self.square:
-            return solve(None, rhs)
+            return functools.partial(solve, None)
         # The factors are never differentiated, so JAX never calls the product it is given.
-        both = (functools.partial(solve, transpose=transpose) for transpose in (False, True))
-        return lax.custom_linear_solve(lambda v: v, rhs, *both)
-
-    @property
-    def _flags(self) -> dict[str, bool]:
-        return {} if self.single is None else {"single": self.single}
+        both = [functools.partial(solve, transpose=transpose) for transpose in (False, True)]
+        return lambda rhs: lax.custom_linear_solve(lambda v: v, rhs, *both)
 
     def _factors(self, *arrays: Array, **_: bool) -> Sequence[Array]:
-        return self.factor(*arrays[:-1])
+        return self.factor(*arrays)
 
     def _solved(self, *arrays: Array, transpose: bool = False, **_: bool) -> Sequence[Array]:
-        forward, rhs = functools.partial(self.solve, *arrays[:-2]), arrays[-1]
+        forward, rhs = functools.partial(self.solve, *arrays[:-1]), arrays[-1]
         return jax.vjp(forward, rhs)[1](rhs) if transpose else [forward(rhs)]

@@ -16,12 +16,25 @@ std::size_t QrEntries(std::size_t rows, std::size_t columns) {
   return (rows + columns + 16) * (2 * columns + 1);
 }
 
-Accuracy AccuracyOf(bool low_precision, bool single) {
-  return !low_precision ? Accuracy::kExact : single ? Accuracy::kSingle : Accuracy::kLow;
+Accuracy AccuracyOf(int order, bool low_precision, bool single) {
+  if (!low_precision) return Accuracy::kExact;
+  return order <= kLargestInLanes ? Accuracy::kInverse
+         : single                 ? Accuracy::kSingle
+                                  : Accuracy::kLow;
+}
+
+double SolvingCost(int order, Accuracy accuracy) {
+  return accuracy == Accuracy::kInverse ? order * order : kReadingCost * order * (order + 8);
 }
 
 ffi::Error Invert(ffi::ThreadPool pool, Input matrix, Output inverse) {
   const int order = matrix.dimensions().back();
+  if (order <= kLargestInLanes) {
+    const auto copy = [=](auto&, auto*, auto* from, auto* to) {
+      std::copy_n(from, order * order, to);
+    };
+    return OnEachInverted(pool, *inverse, order, false, copy, matrix, *inverse);
+  }
   const auto run = [=](auto& kernels, auto* scratch, auto* from, auto* to) {
     kernels.invert(order, from, to, scratch);
   };
@@ -40,102 +53,120 @@ ffi::Error Multiply(ffi::ThreadPool pool, Input left, Input right, Output result
   return OnEach(pool, *result, cost, depth * columns, run, left, right, *result);
 }
 
-ffi::Error Factor(ffi::ThreadPool pool, Input matrix, Input low_precision, Output packed,
-                  Output places, bool single) {
+ffi::Error Factor(ffi::ThreadPool pool, Input matrix, Output packed, Output places,
+                  bool low_precision, bool single) {
   const int order = matrix.dimensions().back();
-  const auto run = [=](auto& kernels, auto* scratch, auto* from, bool* low_precision, auto* to,
-                       int* at) {
-    kernels.factor(from, {order, AccuracyOf(*low_precision, single), to, at}, scratch);
+  const Accuracy accuracy = AccuracyOf(order, low_precision, single);
+  const auto run = [=](auto& kernels, auto* scratch, auto* from, auto* to, int* at) {
+    kernels.factor(from, {order, accuracy, to, at}, scratch);
   };
-  return OnEachFactored(pool, *packed, order, run, matrix, Of<bool>{low_precision}, *packed,
+  return OnEachFactored(pool, *packed, order, accuracy, false, run, matrix, *packed,
                         Of<int>{*places});
 }
 
-ffi::Error Solve(ffi::ThreadPool pool, Input packed, Input places, Input low_precision, Input rhs,
-                 Output solution, bool single, bool transpose) {
+ffi::Error Solve(ffi::ThreadPool pool, Input packed, Input places, Input rhs, Output solution,
+                 bool low_precision, bool single, bool transpose) {
   const int order = packed.dimensions().back();
-  const auto run = [=](auto& kernels, auto* scratch, auto* by, int* at, bool* low_precision,
-                       auto* b, auto* x) {
-    kernels.solve({order, AccuracyOf(*low_precision, single), by, at}, transpose, b, x, scratch);
+  const Accuracy accuracy = AccuracyOf(order, low_precision, single);
+  const auto run = [=](auto& kernels, auto* scratch, auto* by, int* at, auto* b, auto* x) {
+    kernels.solve({order, accuracy, by, at}, transpose, b, x, scratch);
   };
-  return OnEach(pool, *solution, kReadingCost * order * (order + 8), 2 * order, run, packed,
-                Of<int>{places}, Of<bool>{low_precision}, rhs, *solution);
+  return OnEach(pool, *solution, SolvingCost(order, accuracy), 2 * order, run, packed,
+                Of<int>{places}, rhs, *solution);
 }
 
-ffi::Error FactorDamped(ffi::ThreadPool pool, Input matrix, Input damping, Input low_precision,
-                        Output top, Output square) {
+ffi::Error FactorColumns(ffi::ThreadPool pool, Input columns, Input shift, Input left, Input right,
+                         Output packed, Output places, bool low_precision, bool single) {
+  const int order = columns.dimensions().back();
+  const Accuracy accuracy = AccuracyOf(order, low_precision, single);
+  const auto run = [=](auto& kernels, auto* scratch, auto* to, int* at, auto*... parts) {
+    kernels.factor_transpose({parts...}, {order, accuracy, to, at}, scratch);
+  };
+  return OnEachFactored(pool, *packed, order, accuracy, true, run, *packed, Of<int>{*places},
+                        columns, shift, left, right);
+}
+
+// An inverse is stored alike for both kinds of matrix. Other factors are those of the transpose.
+ffi::Error SolveColumns(ffi::ThreadPool pool, Input packed, Input places, Input rhs,
+                        Output solution, bool low_precision, bool single, bool transpose) {
+  const int order = packed.dimensions().back();
+  transpose ^= AccuracyOf(order, low_precision, single) != Accuracy::kInverse;
+  return Solve(pool, packed, places, rhs, solution, low_precision, single, transpose);
+}
+
+ffi::Error FactorDamped(ffi::ThreadPool pool, Input matrix, Input damping, Output top,
+                        Output square, bool low_precision) {
   const int columns = matrix.dimensions()[1], rows = matrix.dimensions()[2];
-  const auto run = [=](auto& kernels, auto* scratch, bool* low_precision, auto*... arrays) {
-    kernels.factor_damped(rows, columns, *low_precision, arrays..., scratch);
+  const auto run = [=](auto& kernels, auto* scratch, auto*... arrays) {
+    kernels.factor_damped(rows, columns, low_precision, arrays..., scratch);
   };
   const std::size_t entries = QrEntries(rows, columns) + 2 * ScratchEntries(columns);
   return OnEach(pool, *square, 1.0 * (rows + 16) * (columns + 4) * (columns + 4), entries, run,
-                Of<bool>{low_precision}, matrix, damping, *top, *square);
+                matrix, damping, *top, *square);
 }
 
-ffi::Error SolveDamped(ffi::ThreadPool pool, Input top, Input square, Input low_precision,
-                       Input rhs, Output solution) {
+ffi::Error SolveDamped(ffi::ThreadPool pool, Input top, Input square, Input rhs, Output solution,
+                       bool low_precision) {
   const int columns = top.dimensions()[1], rows = top.dimensions()[2];
-  const auto run = [=](auto& kernels, auto* scratch, bool* low_precision, auto*... arrays) {
-    kernels.solve_damped(rows, columns, *low_precision, arrays..., scratch);
+  const auto run = [=](auto& kernels, auto* scratch, auto*... arrays) {
+    kernels.solve_damped(rows, columns, low_precision, arrays..., scratch);
   };
-  return OnEach(pool, *solution, kReadingCost * rows * columns, columns, run,
-                Of<bool>{low_precision}, top, square, rhs, *solution);
+  return OnEach(pool, *solution, kReadingCost * rows * columns, columns, run, top, square, rhs,
+                *solution);
 }
 
 ffi::Error FactorSlack(ffi::ThreadPool pool, Input P, Input Q, Input R, Input shift, Input left,
-                       Input right, Input low_precision, Output packed, Output places,
-                       Output across, Output slopes, bool single) {
+                       Input right, Output packed, Output places, Output across, Output slopes,
+                       bool low_precision, bool single) {
   const int order = P.dimensions()[1], pairs = P.dimensions()[2];
-  const auto run = [=](auto& kernels, auto* scratch, bool* low_precision, auto* to, int* at,
-                       auto* other, auto* d, auto*... step) {
-    kernels.factor_slack(
-        {step...}, {pairs, {order, AccuracyOf(*low_precision, single), to, at}, other, d}, scratch);
+  const Accuracy accuracy = AccuracyOf(order, low_precision, single);
+  const auto run = [=](auto& kernels, auto* scratch, auto* to, int* at, auto* other, auto* d,
+                       auto*... step) {
+    kernels.factor_slack({step...}, {pairs, {order, accuracy, to, at}, other, d}, scratch);
   };
-  return OnEachFactored(pool, *packed, order, run, Of<bool>{low_precision}, *packed,
-                        Of<int>{*places}, *across, *slopes, P, Q, R, shift, left, right);
+  return OnEachFactored(pool, *packed, order, accuracy, false, run, *packed, Of<int>{*places},
+                        *across, *slopes, P, Q, R, shift, left, right);
 }
 
 ffi::Error SolveSlack(ffi::ThreadPool pool, Input packed, Input places, Input across, Input slopes,
-                      Input low_precision, Input rhs, Output solution, bool single,
-                      bool transpose) {
+                      Input rhs, Output solution, bool low_precision, bool single, bool transpose) {
   const int order = across.dimensions()[1], pairs = across.dimensions()[2];
+  const Accuracy accuracy = AccuracyOf(order, low_precision, single);
   const auto run = [=](auto& kernels, auto* scratch, auto* by, int* at, auto* other, auto* d,
-                       bool* low_precision, auto* b, auto* x) {
-    kernels.solve_slack({pairs, {order, AccuracyOf(*low_precision, single), by, at}, other, d},
-                        transpose, b, x, scratch);
+                       auto* b, auto* x) {
+    kernels.solve_slack({pairs, {order, accuracy, by, at}, other, d}, transpose, b, x, scratch);
   };
-  return OnEach(pool, *solution, kReadingCost * order * (order + pairs + 16), 3 * order, run,
-                packed, Of<int>{places}, across, slopes, Of<bool>{low_precision}, rhs, *solution);
+  const double cost = SolvingCost(order, accuracy) + kReadingCost * order * pairs;
+  return OnEach(pool, *solution, cost, 3 * order, run, packed, Of<int>{places}, across, slopes, rhs,
+                *solution);
 }
 
 ffi::Error FactorRanges(ffi::ThreadPool pool, Input P, Input shift, Input left, Input A,
-                        Input right, Input low_precision, Output packed, Output places,
-                        Output table) {
+                        Input right, Output packed, Output places, Output table,
+                        bool low_precision) {
   const int m = A.dimensions()[1], n = A.dimensions()[2];
-  const auto run = [=](auto& kernels, auto* scratch, bool* low_precision, auto* to, int* at,
-                       auto* rest, auto* rows, auto* units, auto*... step) {
-    kernels.factor_ranges(
-        step..., {n, m, rows, units, {n + m, AccuracyOf(*low_precision, false), to, at}, rest},
-        scratch);
+  const Accuracy accuracy = low_precision ? Accuracy::kLow : Accuracy::kExact;
+  const auto run = [=](auto& kernels, auto* scratch, auto* to, int* at, auto* rest, auto* rows,
+                       auto* units, auto*... step) {
+    kernels.factor_ranges(step..., {n, m, rows, units, {n + m, accuracy, to, at}, rest}, scratch);
   };
   const double cost = 1.0 * n * (n + 16) * (n + m + 16);
-  return OnEach(pool, *packed, cost, ScratchEntries(n + m + 16), run, Of<bool>{low_precision},
-                *packed, Of<int>{*places}, *table, A, right, P, shift, left);
+  return OnEach(pool, *packed, cost, ScratchEntries(n + m + 16), run, *packed, Of<int>{*places},
+                *table, A, right, P, shift, left);
 }
 
 ffi::Error SolveRanges(ffi::ThreadPool pool, Input packed, Input places, Input table, Input A,
-                       Input right, Input low_precision, Input rhs, Output solution,
+                       Input right, Input rhs, Output solution, bool low_precision,
                        bool transpose) {
   const int m = A.dimensions()[1], n = A.dimensions()[2];
+  const Accuracy accuracy = low_precision ? Accuracy::kLow : Accuracy::kExact;
   const auto run = [=](auto& kernels, auto* scratch, auto* by, int* at, auto* rest, auto* rows,
-                       auto* units, bool* low_precision, auto* b, auto* x) {
-    kernels.solve_ranges(
-        {n, m, rows, units, {n + m, AccuracyOf(*low_precision, false), by, at}, rest}, transpose, b,
-        x, scratch);
+                       auto* units, auto* b, auto* x) {
+    kernels.solve_ranges({n, m, rows, units, {n + m, accuracy, by, at}, rest}, transpose, b, x,
+                         scratch);
   };
   return OnEach(pool, *solution, kReadingCost * (n + 8) * (n + 3 * m), 5 * (n + m), run, packed,
-                Of<int>{places}, table, A, right, Of<bool>{low_precision}, rhs, *solution);
+                Of<int>{places}, table, A, right, rhs, *solution);
 }
 
 ffi::Error Cholesky(ffi::ThreadPool pool, Input matrix, Output upper) {
@@ -189,6 +220,12 @@ auto Bound() {
   }
 }
 
+// The same for a factorisation or its solve.
+template <int kInputs, int kOutputs>
+auto Stepping() {
+  return Bound<kInputs, kOutputs>().template Attr<bool>("low_precision");
+}
+
 }  // namespace
 
 #pragma GCC visibility push(default)
@@ -209,14 +246,16 @@ HANDLER(sum_blocks, SumBlocks,
             .Attr<std::int64_t>("power")
             .Attr<std::int64_t>("axis")
             .Attr<bool>("moderate"));
-HANDLER(factor_square, Factor, Bound<2, 2>().Attr<bool>("single"));
-HANDLER(solve_square, Solve, Bound<4, 1>().Attr<bool>("single").Attr<bool>("transpose"));
-HANDLER(factor_damped, FactorDamped, Bound<3, 2>());
-HANDLER(solve_damped, SolveDamped, Bound<4, 1>());
-HANDLER(factor_slack, FactorSlack, Bound<7, 4>().Attr<bool>("single"));
-HANDLER(solve_slack, SolveSlack, Bound<6, 1>().Attr<bool>("single").Attr<bool>("transpose"));
-HANDLER(factor_ranges, FactorRanges, Bound<6, 3>());
-HANDLER(solve_ranges, SolveRanges, Bound<7, 1>().Attr<bool>("transpose"));
+HANDLER(factor_square, Factor, Stepping<1, 2>().Attr<bool>("single"));
+HANDLER(solve_square, Solve, Stepping<3, 1>().Attr<bool>("single").Attr<bool>("transpose"));
+HANDLER(factor_columns, FactorColumns, Stepping<4, 2>().Attr<bool>("single"));
+HANDLER(solve_columns, SolveColumns, Stepping<3, 1>().Attr<bool>("single").Attr<bool>("transpose"));
+HANDLER(factor_damped, FactorDamped, Stepping<2, 2>());
+HANDLER(solve_damped, SolveDamped, Stepping<3, 1>());
+HANDLER(factor_slack, FactorSlack, Stepping<6, 4>().Attr<bool>("single"));
+HANDLER(solve_slack, SolveSlack, Stepping<5, 1>().Attr<bool>("single").Attr<bool>("transpose"));
+HANDLER(factor_ranges, FactorRanges, Stepping<5, 3>());
+HANDLER(solve_ranges, SolveRanges, Stepping<6, 1>().Attr<bool>("transpose"));
 HANDLER(cholesky, Cholesky, Bound<1, 1>());
 HANDLER(orthogonalise, Orthogonalise, Bound<2, 3>());
 HANDLER(active_set, ActiveSet, Bound<4, 2>());

@@ -122,19 +122,37 @@ ffi::Error InPrecisionOf(const Input& result, const Run& run) {
 
 // Calls `run(kernels, scratch, pointers...)` on each instance of the result, with a pointer to that
 // instance in each buffer. An instance takes `cost` multiplications and `entries` of scratch.
-template <typename Run, typename... Buffers>
-ffi::Error OnEach(ffi::ThreadPool& pool, const Input& result, double cost, std::size_t entries,
-                  const Run& run, const Buffers&... buffers) {
+// `finish(kernels, first, count)` then gets each run of the result's instances.
+template <typename Finish, typename Run, typename... Buffers>
+ffi::Error OnEachThen(const Finish& finish, ffi::ThreadPool& pool, const Input& result, double cost,
+                      std::size_t entries, const Run& run, const Buffers&... buffers) {
   const std::int64_t count = result.dimensions()[0];
   return InPrecisionOf(result, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
     ForEach(pool, count, cost, [&](std::int64_t first, std::int64_t last) {
-      auto* scratch = Scratch<decltype(zero)>(entries);
+      auto* scratch = Scratch<T>(entries);
       const auto run_all = [&](const auto&... instances) {
         for (std::int64_t i = first; i < last; ++i) run(kernels, scratch, instances[i]...);
       };
-      run_all(InstancesOf<decltype(zero)>(buffers, count)...);
+      run_all(InstancesOf<T>(buffers, count)...);
+      finish(kernels, Instances<T>(result, count)[first], last - first);
     });
   });
+}
+
+template <typename... Rest>
+ffi::Error OnEach(ffi::ThreadPool& pool, const Rest&... rest) {
+  return OnEachThen([](auto&, auto*, std::int64_t) {}, pool, rest...);
+}
+
+// Like `OnEach`, for a kernel that writes a small matrix, which is then inverted in place.
+template <typename... Rest>
+ffi::Error OnEachInverted(ffi::ThreadPool& pool, const Input& result, int order, bool transpose,
+                          const Rest&... rest) {
+  const auto invert = [=](auto& kernels, auto* matrices, std::int64_t count) {
+    kernels.invert_in_lanes(order, count, transpose, matrices);
+  };
+  return OnEachThen(invert, pool, result, 0.5 * order * order * order, 0, rest...);
 }
 
 // Like `OnEach`, for a kernel on a square matrix that takes this fraction of an inverse's work.
@@ -151,8 +169,10 @@ ffi::Error OnEachSquare(ffi::ThreadPool& pool, const Input& result, double order
 
 // Like `OnEachSquare`, for the factors of a step. LAPACK has threads of its own.
 template <typename... Rest>
-ffi::Error OnEachFactored(ffi::ThreadPool& pool, const Input& result, int order,
-                          const Rest&... rest) {
+ffi::Error OnEachFactored(ffi::ThreadPool& pool, const Input& result, int order, Accuracy accuracy,
+                          bool by_columns, const Rest&... rest) {
+  if (accuracy == Accuracy::kInverse)
+    return OnEachInverted(pool, result, order, !by_columns, rest...);
   if (order <= kLargestOwnOrder) return OnEachSquare(pool, result, order, 1, rest...);
   if (!sgetrf || !dgetrf) return ffi::Error::Internal("jaxlm's kernels were not given LAPACK");
   return OnEach(pool, result, 0, 2 * order, rest...);

@@ -15,7 +15,7 @@ from scipy.linalg import cython_lapack
 from jaxlm.support.crossovers import crossovers
 from jaxlm.support.platforms import platform
 
-_FACTORED = "square", "damped", "slack", "ranges"
+_FACTORED = "square", "columns", "damped", "slack", "ranges"
 _KERNELS = "invert multiply sum_blocks cholesky orthogonalise active_set substitute".split()
 _KERNELS += [f"{job}_{of}" for job in ("factor", "solve") for of in _FACTORED]
 

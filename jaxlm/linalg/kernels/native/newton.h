@@ -22,6 +22,10 @@ struct Newton {
 
   template <typename Entry, typename Form>
   static void FactorRows(const Form& form, Factors<T> to, T* scratch) {
+    if (to.accuracy == Accuracy::kInverse) {
+      for (int i = 0; i < to.order; ++i) form(i, As<Entry>(to.packed) + i * to.order);
+      return;
+    }
     if (to.order > kLargestOwnOrder) {
       return Triangles<Entry>::FactorLarge(to.order, form, As<Entry>(to.packed), to.places,
                                            As<Entry>(scratch));
@@ -56,13 +60,41 @@ struct Newton {
     InPrecision(to.accuracy, [&](auto zero) { FactorRows<decltype(zero)>(copy, to, scratch); });
   }
 
+  // The factors of the Jacobian's transpose, whose rows are at hand.
+  static void FactorTranspose(ScaledColumns<T> of, Factors<T> to, T* scratch) {
+    const auto form = [=](std::size_t j, auto* __restrict row) {
+      const T *column = of.columns + j * to.order, scale = of.right[j];
+      if constexpr (sizeof(*row) == sizeof(T)) {
+        Along<T>(to.order,
+                 [=](auto load, auto store) { store(row, load(of.left) * load(column) * scale); });
+      } else {
+        for (int i = 0; i < to.order; ++i) row[i] = of.left[i] * column[i] * scale;
+      }
+      row[j] = of.left[j] * column[j] * scale + of.shift[j];
+    };
+    InPrecision(to.accuracy, [&](auto zero) { FactorRows<decltype(zero)>(form, to, scratch); });
+  }
+
   static void Solve(Factors<T> by, bool transpose, const T* rhs, T* x, T* scratch) {
+    if (by.accuracy == Accuracy::kInverse) return ByInverse(by.order, by.packed, transpose, rhs, x);
     const bool is_lu = by.accuracy == Accuracy::kExact || by.order > kLargestOwnOrder;
     InPrecision(by.accuracy, [&](auto zero) {
       using Entry = decltype(zero);
       const auto solve =
           is_lu ? Triangles<Entry>::template SolveFactored<T> : Exchange<Entry>::template Sweep<T>;
       solve(by.order, As<Entry>(by.packed), by.places, transpose, rhs, x, As<Entry>(scratch));
+    });
+  }
+
+  // A sum of the inverse's columns needs no sum across the lanes.
+  static void ByInverse(int order, const T* columns, bool transpose, const T* rhs, T* x) {
+    if (transpose) {
+      return Multiply(order, order, columns, false, rhs, x, [=](int i, T sum) { x[i] = sum; });
+    }
+    Along<T>(order, [=](auto load, auto store) {
+      typename Simd<T>::Vector sum = {};
+      for (int k = 0; k < order; ++k) sum += rhs[k] * load(columns + k * order);
+      store(x, sum);
     });
   }
 
