@@ -25,7 +25,7 @@ class _Settings(NamedTuple):
     entries: int = 50_000  # The matrix entries that stay in the cache.
     largest: int = 128  # More instances would only wait for the slowest.
     least_if_shared: int = 32  # Each chunk scales shared matrices anew, and multiplies all at once.
-    fit_weight: int = 10  # A fit holds several arrays of J's size, and its step counts vary more.
+    fit_weight: int = 4  # A fit holds several arrays of J's size, and its step counts vary more.
 
 
 settings = _Settings()

@@ -59,9 +59,15 @@ settings = _Settings()
 
 
 class _Memory(NamedTuple):
-    """`length` is that of the next trial, if a line search goes on over several iterations."""
+    """What one iteration tells the next.
 
-    least_norm: Array
+    Attributes:
+        merit: The least ‖F‖ so far if G is affine. Any other G is rescaled in each iteration, and
+            its merit is the product of the factors by which they changed their own ‖F‖.
+        length: That of the next trial, if a line search goes on over several iterations.
+    """
+
+    merit: Array
     widening: Array
     length: Array | None
 
@@ -90,11 +96,14 @@ class Newton(Node):
 
     Attributes:
         low_precision: Whether the factors may be in float32, or an explicit inverse.
+        keeps_inside: Whether to evaluate a function only within the bounds of its pairs. That
+            takes a Cournot game from a cold start in 5 steps, where most would otherwise stall.
         smoothing: A factor for μ. At 0 this is the semismooth Newton method.
         line_search: Whether to shorten a poor step. If not, any step to a finite F is taken.
     """
 
     low_precision: bool = static(default=False)
+    keeps_inside: bool = static(default=False)
     smoothing: Array | float = 1.0
     line_search: Array | bool = True
 
@@ -119,14 +128,17 @@ class Newton(Node):
         new = end.point if affine else equations.point(end.point.z, end.point.value)
 
         if affine:
-            gained = new.norm < settings.gain * memory.least_norm
+            merit, gained = new.norm, new.norm < settings.gain * memory.merit
             widening = jnp.where(gained, 1, settings.widening * memory.widening)
-            memory = _Memory(jnp.minimum(new.norm, memory.least_norm), widening, memory.length)
+            memory = _Memory(jnp.minimum(merit, memory.merit), widening, memory.length)
+        else:
+            merit = memory.merit * positive_or(end.point.norm / point.norm, 1.0)
+            memory = memory._replace(merit=merit)
         if memory.length is not None:
             memory = memory._replace(length=jnp.where(end.taken == 0, end.length, 1))
         settled = own.tol is not None or _has_settled(own.system, point, end.point)
         stalled = end.done & (end.taken == 0)
-        return Step(new, memory, end.evaluations, stalled=stalled, settled=settled)
+        return Step(new, memory, end.evaluations, stalled=stalled, settled=settled, merit=merit)
 
     def _chord_steps(
         self, equations: Reformulated, point: Point, solve: Solve, length: Array | None
@@ -135,12 +147,15 @@ class Newton(Node):
         system, affine = equations.system, equations.system.matrix is not None
         target, most = _target(equations, point), _most_steps(system)
         contraction = settings.contraction_if_fixed if self._fixed_trials else settings.contraction
+        domain = equations.domain
+        if self.keeps_inside and not affine and system.box.size and system.box.cones is None:
+            domain = equations.box
 
         def try_step(old: _Chord) -> _Chord:
             plain = -old.length * solve(old.point.residual)
             mixed_in = -old.weight * (old.mixed_in + plain)
             z = old.point.z + (plain if system.convex else plain + mixed_in)
-            z = z if equations.domain is None else _reflected(equations.domain, old.point.z, z)
+            z = z if domain is None else _reflected(domain, old.point.z, z)
             value = system.fn(equations.position(z))
             value = value if affine else materialised(value)
             residual, before = equations.residual(z, value), old.point.norm

@@ -53,7 +53,9 @@ def regularised_jacobian(
     system, box = equations.system, equations.system.box
     if system.monotone_rows == 0:
         return equations.jacobian(point, operator)
-    distance = jnp.minimum(norm(point.residual[: box.size]) / max(box.size, 1) ** 0.5, 1)
+    distance = norm(point.residual[: box.size]) / max(box.size, 1) ** 0.5
+    if system.matrix is not None:  # A function's scaling may be far too small, and bounds nothing.
+        distance = jnp.minimum(distance, 1)
     ratio = settings.smoothing if box.bounds is None else settings.smoothing_in_a_box
     smoothed = replace(equations, reformulation=_SoftMin(ratio * widening * distance**2))
     jacobian, size = smoothed.jacobian(point, operator), jnp.minimum(point.norm, 1)

@@ -17,7 +17,7 @@ class _Settings(NamedTuple):
     # SuperLU does twice the arithmetic of qdldl, but in dense blocks. That pays from this many
     # multiplications for each entry of the factor.
     supernodal_work: int = 250
-    pivot_threshold: float = 1e-3  # Of its column. Any pivot off the diagonal costs fill.
+    pivot_threshold: float = 0.03  # Of its column: small enough that most pivots keep the sparsity.
     dense_row_scale: float = 2.0**-30  # So dense rows become pivots only when no other row can.
     regularisations: tuple[float, ...] = (1e-9, 1e-6)  # For poor or singular factors, in turn.
     accurate: float = 1e-11  # The relative residual that refinement aims for,
@@ -147,18 +147,20 @@ class Factoriser:
         signed = self._signs[self._rows] * entries
         symmetric = self._ordering.symmetric and left.min() >= 0 and right.min() > 0
         symmetric = symmetric and np.allclose(signed, signed[self._mirror], 1e-6, 0)
-        ladder = [(True, 0.0)] if symmetric else []
+
+        def by_symmetry(amount: float) -> _Inverse:
+            return self._symmetric_inverse(signed, left, right, shift + amount)
+
+        ladder: list[tuple[Callable[[float], _Inverse], float]] = []
+        if self._ordering.symmetric:
+            ladder += [(by_symmetry if symmetric else self._unpivoted_inverse, 0.0)]
         if symmetric and self.structure.definite:
-            ladder += [(True, amount) for amount in settings.regularisations]
+            ladder += [(by_symmetry, amount) for amount in settings.regularisations]
         else:
-            ladder += [(False, 0.0), (False, settings.regularisations[0])]
-        for by_symmetry, amount in ladder:
+            ladder += [(self._pivoted_inverse, a) for a in (0.0, settings.regularisations[0])]
+        for factor, amount in ladder:
             with contextlib.suppress(RuntimeError):  # Both libraries raise it for a zero pivot.
-                yield (
-                    self._symmetric_inverse(signed, left, right, shift + amount)
-                    if by_symmetry
-                    else self._pivoted_inverse(amount)
-                )
+                yield factor(amount)
 
     def _symmetric_inverse(
         self, signed: np.ndarray, left: np.ndarray, right: np.ndarray, shift: np.ndarray
@@ -169,7 +171,7 @@ class Factoriser:
         values = scale[self._rows] * signed * scale[self._columns]
         values[self._diagonal] += self._signs * shift
         if self._ordering.work > settings.supernodal_work * self._ordering.counts.sum():
-            solve = self._superlu(values, 0.0).solve
+            solve = self._superlu(values).solve
         else:
             self._triangle.data = values[self._upper]
             if self._ldl is None:
@@ -184,20 +186,30 @@ class Factoriser:
             before * solve(similarity * v) if flip else similarity * solve(before * v)
         )
 
+    def _unpivoted_inverse(self, amount: float) -> _Inverse:
+        """Refinement makes up for small pivots. Exchanging them would triple a network's fill."""
+        solve = self._superlu(self._shifted(amount)).solve
+        return lambda v, flip: solve(v, "T" if flip else "N")
+
     def _pivoted_inverse(self, amount: float) -> _Inverse:
         dense = self._ordering.dense_rows[self._ordering.order]
         scale = np.where(dense, settings.dense_row_scale, 1)
-        values = self._matrix.data.copy()
-        values[self._diagonal] += amount
-        threshold = settings.pivot_threshold ** (1 if self._ordering.symmetric else 0.5)
-        solve = self._superlu(values * scale[self._rows], threshold).solve
+        # Only COLAMD's order bounds the fill whatever the pivots are.
+        order = "COLAMD" if self._ordering.symmetric else "NATURAL"
+        values = self._shifted(amount) * scale[self._rows]
+        solve = self._superlu(values, order, settings.pivot_threshold).solve
         return lambda v, flip: scale * solve(v, "T") if flip else solve(scale * v)
 
-    def _superlu(self, values: np.ndarray, threshold: float) -> Any:
+    def _shifted(self, amount: float) -> np.ndarray:
+        values = self._matrix.data.copy()
+        values[self._diagonal] += amount
+        return values
+
+    def _superlu(self, values: np.ndarray, order: str = "NATURAL", threshold: float = 0.0) -> Any:
         like = self._matrix
         matrix = scipy.sparse.csc_matrix((values, like.indices, like.indptr), like.shape)
-        options = {"SymmetricMode": self._ordering.symmetric, "Equil": False}
-        return splu(matrix, "NATURAL", threshold, options=options)
+        options = {"SymmetricMode": threshold == 0, "Equil": False}
+        return splu(matrix, order, threshold, options=options)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> Any:
