@@ -164,7 +164,7 @@ def across_kink(at: Model) -> tuple[Matrix, Array]:
 def is_singular_minimum(at: Model, step: _Step) -> Array:
     """The gradient or F is negligible, and ‖F‖ rises both ways wherever J cannot tell."""
     alone = at.moving(at.slopes, at.tol.forward)
-    exact = _is_bounded(at, step.rank) & _is_exact_but_for_rounding(at, step)
+    exact = _is_bounded(at, step.rank) & _is_exact_but_for_rounding(at, step, alone)
     stationary = _has_small_gradient(at) & (_is_level(at, step) | ~step.rank.suspect)
     together = jnp.where(alone | exact, 0, step.d * at.inverses)
     alone &= ~exact | (at.columns == 0)  # An exact fit must not be one by underflow.
@@ -178,9 +178,11 @@ def _has_small_gradient(at: Model) -> Array:
     return all_of((slopes <= at.noise) | (relative <= at.tol.gradient))
 
 
-def _is_exact_but_for_rounding(at: Model, step: _Step) -> Array:
+def _is_exact_but_for_rounding(at: Model, step: _Step, alone: Array) -> Array:
     """‖F‖ ≤ max(τ, 16ε Σ ‖Jⱼ‖ sizeⱼ), and F is linear far along d, so it has a root within d."""
     tol, terms = at.tol, inner(at.columns, at.sizes)
     far_on = at.test.system.fn(at.x - tol.long_move * at.inverses * step.d)
     linear = jnp.abs(norm(far_on / step.removable) / tol.long_move - 1) < tol.stray
-    return linear & (at.norm <= jnp.maximum(tol.backward, tol.rounding * terms))
+    # F is linear too if d is long only by correlation, as in a line fitted far from the origin.
+    correlated = any_of(at.moving(step.d, tol.forward) & ~alone)
+    return linear & ~correlated & (at.norm <= jnp.maximum(tol.backward, tol.rounding * terms))
