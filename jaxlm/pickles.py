@@ -15,6 +15,7 @@ from jaxlm.problems.base import Variables
 from jaxlm.solution import Certificate, Diagnosis, History, MarketSolution, Stats
 from jaxlm.status import Stage, Status
 from jaxlm.support.pytree import Node
+from jaxlm.systems.cones.semidefinite import PSD
 
 VERSION = 4
 
@@ -74,7 +75,7 @@ def _reduce(stored: Any) -> tuple[Any, ...]:
             fields = {"value": stored.value}
         case Pattern():
             fields = {"rows": stored.rows, "columns": stored.columns, "shape": stored.shape}
-        case Node():
+        case Node() | PSD():
             fields = vars(stored)
         case _:
             fields = stored._asdict()

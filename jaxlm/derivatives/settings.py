@@ -22,6 +22,7 @@ class Settings(NamedTuple):
     null_ulps: int = 8  # A K that is further from singular has a huge derivative, and not K⁺'s.
     harmless: float = 1e-4  # Below this ε‖v‖ / ‖rhs‖, rounding errors are not worth an estimate.
     most_error: float = 0.02  # That estimate is one random sample, and 10% would be wrong.
+    cone_ulps: int = 2  # Rounding in a cone's eigenvectors also shifts K's diagonal by so many.
     filter_passes: int = 3  # Each takes three digits off a null part in float32.
     # Of ε: the entries of a null vector that are only errors. Each cut is tried.
     cut_powers: tuple[float, ...] = (0.9, 0.75, 0.6, 0.45, 0.3)

@@ -6,7 +6,7 @@ Otherwise v is the least-squares solution of least norm, provided that K's rank 
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlm.derivatives.linearised import Linearised
 from jaxlm.derivatives.regularity import examined
@@ -36,6 +36,8 @@ def _solve(inputs: tuple[Request, Linearised, Array]) -> Array:
     def if_resolved(v: Array) -> Array:
         """The rounding of Kv, which is ε|K||v|, must not move v by much."""
         noise = eps * K.jacobian.terms(v, transpose) * scattered(v.shape, v.dtype)
+        if K.equations.system.box.cones is not None:
+            noise += settings.cone_ulps * eps * v
         error = norm_inf(linear.approximate(noise))
         return jnp.where(error <= settings.most_error * norm_inf(v), v, jnp.nan)
 
@@ -63,12 +65,14 @@ def _least_norm(jacobian: Jacobian, transpose: bool, rhs: Array) -> Array:
     eps, scale = epsilon(rhs), norm_inf(rhs)
     damped = Linearisation.of_least_norm(jacobian)
     rhs = rhs / scale
-    if transpose:  # The transposed factors would spread the null part of rhs over all of v.
-        null = rhs - damped.filtered(rhs)
-        null -= damped.filtered(null)
+
+    def without_range(_: int, b: Array) -> Array:
+        # The transposed factors would spread the null part of rhs over all of v.
+        return b - damped.filtered(b) if transpose else damped.leftover(b)
+
+    null = lax.fori_loop(0, settings.filter_passes, without_range, rhs)
+    if transpose:
         rhs, damped = rhs - null, damped.transposed(rhs)
-    else:
-        null = damped.leftover(damped.leftover(rhs))
     # The first solution has a large part along the null vectors. The filter removes that, and one
     # more pass shows whether something else is still shrinking.
     v = damped.filtered(damped.approximate(rhs), settings.filter_passes)

@@ -48,13 +48,19 @@ class BlockDiagonal(NamedTuple):
         seeds = jnp.asarray(_slots(sizes).places == np.arange(max(sizes))[:, None], x.dtype)
         return cls(jax.vmap(lambda seed: jax.jvp(fn, (x,), (seed,))[1])(seeds).T, sizes)
 
+    def leading(self, size: int) -> "BlockDiagonal":
+        """The blocks in so many first rows."""
+        count = np.searchsorted(np.cumsum(self.sizes), size, side="right")
+        return BlockDiagonal(self.values[:size, : max(self.sizes[:count])], self.sizes[:count])
+
     def mv(self, v: Array) -> Array:
         return jnp.sum(self.values * v[_slots(self.sizes).columns], axis=1)
 
     def dense(self) -> Array:
-        columns, size = _slots(self.sizes).columns, len(self.values)
+        slots, size = _slots(self.sizes), len(self.values)
+        columns = slots.columns
         if max(self.sizes) > crossovers.small_block:
-            return self.coordinates().todense()
+            return jnp.where(columns[:, :1] == columns[:, 0], self.values[:, slots.places], 0)
         marks = (column[:, None] == np.arange(size) for column in columns.T)
         return sum(
             jnp.where(on, part[:, None], 0) for on, part in zip(marks, self.values.T, strict=True)
@@ -69,12 +75,20 @@ class BlockDiagonal(NamedTuple):
     def times_dense(self, matrix: Array) -> Array:
         width, columns = max(self.sizes), _slots(self.sizes).columns
         if width > crossovers.small_block:
-            return self.dense() @ matrix
+            return self._by_products(matrix)
         if min(self.sizes) < width:
             return sum(self.values[:, k, None] * matrix[columns[:, k]] for k in range(width))  # type: ignore[return-value]
         blocks, rows = self.values.reshape(-1, width, width), matrix.reshape(-1, width, len(matrix))
         product = sum(blocks[:, :, k, None] * rows[:, None, k] for k in range(width))
         return jnp.reshape(product, matrix.shape)
+
+    def _by_products(self, matrix: Array) -> Array:
+        """One batched product for the blocks of each size."""
+        size_of, parts = np.repeat(self.sizes, self.sizes), []
+        for size in np.unique(size_of):
+            rows = np.flatnonzero(size_of == size).reshape(-1, size)
+            parts.append((self.values[rows, :size] @ matrix[rows]).reshape(rows.size, -1))
+        return jnp.concatenate(parts)[np.argsort(np.argsort(size_of, kind="stable"))]
 
     def times_sparse(self, matrix: Coordinates) -> Coordinates:
         entries, rows, places, targets, pattern = _product_plan(self.sizes, matrix.pattern)

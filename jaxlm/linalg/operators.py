@@ -4,6 +4,7 @@ An `Operator` is G′ at a point. Every reformulation and scaling of G has a `Ja
 around that operator, and methods factor that.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,12 +12,11 @@ from jax import Array
 
 from jaxlm.linalg.block_diagonal import BlockDiagonal
 from jaxlm.linalg.kernels import Solve, lapack
+from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.kernels.native.factors import Factoring
 from jaxlm.linalg.kernels.native.library import factors_in_kernels
-from jaxlm.support.crossovers import crossovers
-from collections.abc import Sequence
-from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.products import Scales, scaled_sums
+from jaxlm.support.crossovers import crossovers
 from jaxlm.support.numerics import diagonal_of, safe_sqrt
 from jaxlm.support.pytree import Node
 

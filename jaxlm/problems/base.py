@@ -153,6 +153,10 @@ class Problem(Node):
     def certificate(self, farkas: Farkas) -> Certificate:
         return Certificate(farkas.x, None, farkas.y)
 
+    def unknown_count(self) -> int:
+        """The size of the problem's system."""
+        raise NotImplementedError
+
     def solution(self, *fields: Any) -> Solution:
         return Solution(*fields)
 

@@ -14,7 +14,7 @@ from jaxlm.solution import RowNames
 from jaxlm.support.arrays import as_array
 from jaxlm.support.numerics import positive_or, power_of_two
 from jaxlm.support.pytree import assign, exportable
-from jaxlm.systems.cones import Cones
+from jaxlm.systems.cones.coulomb import Coulomb
 from jaxlm.systems.scaling import Scaling, typical
 from jaxlm.systems.system import Box, Roots, System
 
@@ -66,8 +66,8 @@ class FrictionContact(MatrixProblem):
     def sizes(self) -> Variables:
         return Variables(self.q.shape[-1], self.q.shape[-1])
 
-    def _cones(self) -> Cones:
-        return Cones((self.q.size // self.mu.size,) * self.mu.size, self.mu)
+    def _cones(self) -> Coulomb:
+        return Coulomb((self.q.size // self.mu.size,) * self.mu.size, self.mu)
 
     def system(self) -> System:
         n, box = self.q.size, Box(jnp.zeros_like(self.q), cones=self._cones())
@@ -79,7 +79,7 @@ class FrictionContact(MatrixProblem):
         diagonal = cones.pooled(jnp.abs(self.W.diagonal()))
         diagonal = positive_or(diagonal, positive_or(typical(diagonal)[0], 1.0))
         speeds = cones.pooled(jnp.abs(self.q)) / jnp.sqrt(diagonal)
-        closing = jnp.where(cones.heads & (self.q < 0), speeds, 0)
+        closing = jnp.where(cones.identity & (self.q < 0), speeds, 0)
         level, usual = typical(closing, speeds)
         reactions = power_of_two(positive_or(level, positive_or(usual, 1.0)) / jnp.sqrt(diagonal))
         return Scaling(reactions, reactions * diagonal)

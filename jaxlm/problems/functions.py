@@ -213,6 +213,9 @@ class FunctionProblem(Problem):
         unravel = self.fn.layout.unravel
         return Variables(*unravel(unknowns), *(unravel(value) if self.square else ()))
 
+    def unknown_count(self) -> int:
+        return self.fn.layout.size
+
     def sparsity(self, pattern: Pattern | None) -> tuple[Self, Pattern | None]:
         if pattern is not None:
             return self, pattern.checked((self.fn.rows, self.fn.layout.size))

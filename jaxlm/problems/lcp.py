@@ -8,12 +8,13 @@ from jax import Array
 from jaxlm.linalg.coordinates import AnyMatrix, Pattern, as_dense
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.problems.base import Variables, concatenated
-from jaxlm.problems.cones import along_axes, cone_box, cone_sizes
+from jaxlm.problems.cones import along_axes, checked_cones, cone_box
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.solution import RowNames
 from jaxlm.support.crossovers import crossovers
 from jaxlm.support.numerics import all_of, diagonal_of, epsilon, positive_or
 from jaxlm.support.pytree import assign, exportable, static
+from jaxlm.systems.cones.product import Stated
 from jaxlm.systems.dual import Dual
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.scaling import Scaling, levelled, own_or_balanced, typical
@@ -29,9 +30,10 @@ class LCP(MatrixProblem):
         M: Any matrix of shape (n, n), dense or sparse.
         q: Shape (n,).
         w: Non-negative weights: a scalar or shape (n,).
-        cones: The sizes of second-order cones that x and s lie in, instead of being non-negative.
-            In each, x₀ ≥ ‖x̄‖ and x∘s = (xᵀs, x₀s̄ + s₀x̄). A vector w must lie in the cones too, and
-            a scalar stands for (w, 0, …) in each.
+        cones: The cones that consecutive parts of x and s lie in, instead of being non-negative.
+            Each is `PSD(k)`, or the size of a second-order cone, in which x₀ ≥ ‖x̄‖ and
+            x∘s = (xᵀs, x₀s̄ + s₀x̄). A vector w must lie in the cones too. A scalar stands for
+            (w, 0, …) in a second-order cone, and for wI in a semidefinite one.
 
     Examples:
         >>> sol = jaxlm.solve(jaxlm.LCP([[2, 1], [1, 2]], [-4, 1]))
@@ -44,13 +46,13 @@ class LCP(MatrixProblem):
     M: AnyMatrix
     q: Array
     w: Array
-    cones: tuple[int, ...] | None = static(default=None)
+    cones: Stated | None = static(default=None)
 
     def __init__(self, M: Any, q: Any, w: Any = 0, cones: Any = None) -> None:
         data = Data(M=M, q=q, w=w)
         n = data.square_matrix("M")
         data.finite_vector("q", n)
-        data.weights("w", n, sizes := cone_sizes(cones, n))
+        data.weights("w", n, sizes := checked_cones(cones, n))
         assign(self, cones=sizes, **data.fields())
 
     def matrices(self) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ from jaxlm.problems.labels import checked_labels
 from jaxlm.support import meshes
 from jaxlm.support.arrays import as_array, inspecting
 from jaxlm.support.pytree import is_traced, replace, static
+from jaxlm.systems.cones.product import Stated
 
 
 class MatrixProblem(Problem):
@@ -74,7 +75,6 @@ class MatrixProblem(Problem):
             return not w.any(axis=-1).all()
 
     def unknown_count(self) -> int:
-        """The size of the problem's system."""
         return self.sizes().x + (self.sizes().y or 0)
 
     def densified(self, largest: int) -> Self:
@@ -159,7 +159,7 @@ class Data:
     def finite_vector(self, name: str, size: int) -> None:
         inputs.require_finite(name, self.vector(name, size), 1)
 
-    def weights(self, name: str, size: int, cones: tuple[int, ...] | None = None) -> Any:
+    def weights(self, name: str, size: int, cones: Stated | None = None) -> Any:
         batch, vector = self._lengths(), self.vector(name, size, scalar=True)
         if cones is None:
             inputs.require_weights(name, vector)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxlm.problems import inputs
 from jaxlm.problems.base import bounded_box
-from jaxlm.problems.cones import cone_box, cone_sizes, cone_weights
+from jaxlm.problems.cones import checked_cones, cone_box, cone_weights
 from jaxlm.problems.entries import (
     as_entries,
     bound_vectors,
@@ -22,7 +22,7 @@ from jaxlm.problems.functions import FunctionProblem
 from jaxlm.problems.tracing.signature import Layout
 from jaxlm.support.arrays import as_array
 from jaxlm.support.pytree import assign, static
-from jaxlm.systems.cones import Cones
+from jaxlm.systems.cones.product import Stated, product_of
 from jaxlm.systems.system import Roots, System
 
 
@@ -33,8 +33,7 @@ class NCP(FunctionProblem):
         fn: A function written with `jax.numpy`, from shape (n,) to shape (n,).
         args: Further arguments, as a tuple of pytrees.
         w: Non-negative weights: a scalar or shape (n,). A vector makes `x0` optional.
-        cones: The sizes of second-order cones that x and s lie in, as for `LCP`. They make `x0`
-            optional too.
+        cones: The cones that x and s lie in, as for `LCP`. They make `x0` optional too.
 
     Examples:
         >>> sol = jaxlm.solve(jaxlm.NCP(lambda x: jnp.exp(x) - jnp.array([2, 0.5])), np.ones(2))
@@ -43,13 +42,13 @@ class NCP(FunctionProblem):
     """
 
     w: Any
-    cones: tuple[int, ...] | None = static(default=None)
+    cones: Stated | None = static(default=None)
 
     square: ClassVar[bool] = True
 
     def __init__(self, fn: Any, args: Any = (), w: Any = 0, cones: Any = None) -> None:
         super().__init__(fn, args, w=w)
-        sizes = cone_sizes(cones)
+        sizes = checked_cones(cones)
         if sizes is None or np.ndim(w) == 0:
             assign(self, w=_weights(w), cones=sizes)
         else:
@@ -58,12 +57,12 @@ class NCP(FunctionProblem):
 
     def default_start(self, batch: inputs.Lengths) -> Any:
         if self.cones is not None:
-            return Cones(self.cones).heads.astype(int)
+            return product_of(self.cones).identity.astype(int)
         return ones_like_entries([self.w], batch)
 
     def fitted(self, layout: Layout, batch: inputs.Lengths) -> dict[str, Array]:
         w = 0 if self.w is None else self.w
-        if (sizes := cone_sizes(self.cones, layout.size)) is not None:
+        if (sizes := checked_cones(self.cones, layout.size)) is not None:
             w = cone_weights(w, sizes, batch)
         return {"w": entries_for("w", w, layout, batch)}
 

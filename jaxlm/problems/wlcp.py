@@ -9,11 +9,12 @@ from jaxlm.linalg.coordinates import AnyMatrix
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.linalg.structured.slack import SlackBlocks
 from jaxlm.problems.base import Variables, concatenated
-from jaxlm.problems.cones import along_axes, cone_box, cone_sizes
+from jaxlm.problems.cones import along_axes, checked_cones, cone_box
 from jaxlm.problems.matrices import Data, MatrixProblem
 from jaxlm.solution import RowNames
 from jaxlm.support.numerics import concatenate, pad_to, positive_or, split
 from jaxlm.support.pytree import assign, exportable, static
+from jaxlm.systems.cones.product import Stated
 from jaxlm.systems.polyhedron import Polyhedron
 from jaxlm.systems.scaling import Scaling, levelled, own_or_balanced, typical
 from jaxlm.systems.system import SlackRoots, System
@@ -29,7 +30,7 @@ class WLCP(MatrixProblem):
         R: Shape (n + m, m), or None if m = 0.
         a: Shape (n + m,).
         w: Non-negative weights: a scalar or shape (n,).
-        cones: The sizes of second-order cones that x and s lie in, as for `LCP`.
+        cones: The cones that x and s lie in, as for `LCP`.
 
     Examples:
         >>> sol = jaxlm.solve(jaxlm.WLCP(P=[[1]], Q=[[-1]], R=None, a=[1], w=6))
@@ -42,7 +43,7 @@ class WLCP(MatrixProblem):
     R: AnyMatrix
     a: Array
     w: Array
-    cones: tuple[int, ...] | None = static(default=None)
+    cones: Stated | None = static(default=None)
 
     def __init__(self, P: Any, Q: Any, R: Any, a: Any, w: Any, cones: Any = None) -> None:
         data = Data(P=P, Q=Q, R=R, a=a, w=w)
@@ -52,7 +53,7 @@ class WLCP(MatrixProblem):
         data.matrix("Q", rows, n, " like P")
         data.matrix("R", rows, rows - n, f" to go with P of shape {rows, n}")
         data.finite_vector("a", rows)
-        data.weights("w", n, sizes := cone_sizes(cones, n))
+        data.weights("w", n, sizes := checked_cones(cones, n))
         assign(self, cones=sizes, **data.fields())
 
     def matrices(self) -> tuple[str, ...]:
@@ -87,10 +88,7 @@ class WLCP(MatrixProblem):
         return Scaling(unknowns, concatenate([split(unknowns, self.sizes())[1], rows]))
 
     def pack(self, variables: Variables, ones: Array) -> Array:
-        if self.has_cones:
-            x, s, y = split(ones, self.sizes())
-            ones = concatenate([along_axes(x, self.cones), along_axes(s, self.cones), y])
-        return pack_with_slack(variables, self.sizes(), ones)
+        return pack_with_slack(variables, self.sizes(), ones, self.cones)
 
     def unpack(self, unknowns: Array, value: Array) -> Variables:
         return Variables(*split(unknowns, self.sizes()))
@@ -106,7 +104,10 @@ class WLCP(MatrixProblem):
         return Polyhedron.in_orthant(matrix, self.a, self.a, free=self.sizes().y)
 
 
-def pack_with_slack(variables: Variables, sizes: Variables, ones: Array) -> Array:
-    """(x, s, y) as one vector, by default (1, 1, 0)."""
+def pack_with_slack(
+    variables: Variables, sizes: Variables, ones: Array, cones: Stated | None
+) -> Array:
+    """(x, s, y) as one vector, by default (e, e, 0)."""
     x, s, y = split(ones, sizes)
-    return concatenated(*zip(variables, (x, s, jnp.zeros_like(y)), strict=True))
+    default = along_axes(x, cones), along_axes(s, cones), jnp.zeros_like(y)
+    return concatenated(*zip(variables, default, strict=True))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlm.support.parameters import Tunable
@@ -15,6 +16,12 @@ class Reformulation(Tunable):
 
     # Whether u is something other than x.
     changes_variables: ClassVar[bool] = False
+    # If not, each step is preceded by a check.
+    has_finite_slopes: ClassVar[bool] = True
+
+    def prepared(self, dtype: np.dtype) -> "Reformulation":
+        """What a solve in this precision runs. Any user's function in it has been traced."""
+        return self
 
     def is_settled(self, residual: Array, tol: Array | float) -> Array | bool:
         """Whether a method may stop here if x solves the problem."""

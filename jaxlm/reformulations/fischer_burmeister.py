@@ -9,7 +9,6 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlm.reformulations.base import Reformulation, on_box
-from jaxlm.reformulations.jordan import on_cones
 from jaxlm.support.numerics import safe_sqrt
 from jaxlm.support.parameters import Number, count, parameter
 from jaxlm.systems.system import Box
@@ -42,7 +41,7 @@ class FischerBurmeister(Reformulation):
     def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
         box = box.raised(smoothing)
         if box.cones is not None:
-            return on_cones(u, value, box, self.tau)
+            return box.cones.fischer_burmeister(u, value, box.weight, self.tau)
         return on_box(self._phi, u, value, box, lambda a: 2 * a**self.power)
 
     def _phi(self, a: Array, b: Array, w: Array) -> Array:

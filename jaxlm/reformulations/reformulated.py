@@ -10,7 +10,7 @@ from jax import Array
 from jaxlm.linalg.block_diagonal import BlockDiagonal
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.reformulations.base import Reformulation
-from jaxlm.support.numerics import concatenate, norm, pad_to
+from jaxlm.support.numerics import concatenate, norm, norm_inf, pad_to
 from jaxlm.support.pytree import replace
 from jaxlm.systems.scaling import Scaling
 from jaxlm.systems.system import Box, System
@@ -109,6 +109,12 @@ class Reformulated:
             return value
         paired = self.reformulation.residual(z[:k], value[:k], self.box, self.smoothing)
         return concatenate([paired, value[k:]])
+
+    def lacks_slope(self, point: Point) -> Array:
+        """Whether a slope of φ is not finite at a point where φ is."""
+        pair = point.z, point.value
+        slopes = jax.jvp(self.residual, pair, tuple(map(jnp.ones_like, pair)))[1]
+        return (norm_inf(slopes) == jnp.inf) & (point.norm < jnp.inf)
 
     def jacobian(self, point: Point, operator: Operator) -> Jacobian:
         """F′ by the chain rule. Fᵢ depends on zᵢ and Gᵢ alone, so one pass gives all slopes.

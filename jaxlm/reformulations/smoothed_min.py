@@ -9,7 +9,6 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlm.reformulations.base import Reformulation, on_box
-from jaxlm.reformulations.jordan import on_cones
 from jaxlm.support.numerics import safe_sqrt
 from jaxlm.systems.system import Box
 
@@ -29,7 +28,7 @@ class SmoothedMin(Reformulation):
     def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
         box = box.raised(smoothing)
         if box.cones is not None:
-            return on_cones(u, value, box, 0.0) / 2
+            return box.cones.fischer_burmeister(u, value, box.weight, 0.0) / 2
         return on_box(self._phi, u, value, box)
 
     def _phi(self, a: Array, b: Array, w: Array) -> Array:

@@ -10,6 +10,7 @@ class Crossovers(NamedTuple):
     kernel_lu: int = 256  # Up to here a matrix stays in the cache, and needs no blocking.
     kernel_product: int = 256  # Likewise for a product's factors.
     kernel_cholesky: int = 128  # Beyond this, LAPACK's blocks gain more than its calls cost.
+    kernel_jacobi: int = 16  # Up to here, matrices are diagonalised side by side in a vector.
     kernel_qr_entries: int = 2**15  # With more, the columns do not stay in the cache.
     kernel_matvec_entries: int = 2**17  # A larger product is left to XLA, which uses all cores.
     active_set: int = 1024  # Beyond so many multipliers, the kernel's rows leave the cache.

@@ -108,7 +108,10 @@ def inset(bound: Array) -> Array:
 
 
 def scattered(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
-    """Fixed pseudo-random numbers in [−1, 1), from an integer hash that compiles to one kernel."""
+    """Fixed pseudo-random numbers in [−1, 1), from an integer hash that XLA fuses.
+
+    `jax.random.uniform` adds six fusions at each use, and takes 2.5 times as long to compile.
+    """
     bits = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     bits += (jnp.asarray(seed, jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
     for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35):  # The finaliser of MurmurHash3.

@@ -52,23 +52,35 @@ class Node:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+_STATIC_RECORDS: dict[str, type] = {}
+
+
 def exportable(cls: type[T]) -> type[T]:
-    """Let `jax.export` serialise a named tuple, or a node whose static fields are plain values."""
+    """Let `jax.export` serialise a named tuple, a node, or a dataclass in a static field."""
     name = f"jaxlm.{cls.__name__}"
     if issubclass(cls, tuple):
         jax.export.register_namedtuple_serialization(cls, serialized_name=name)
-    else:
+    elif issubclass(cls, Node):
         jax.export.register_pytree_node_serialization(
             cls,
             serialized_name=name,
-            serialize_auxdata=lambda fixed: json.dumps(fixed).encode(),
-            deserialize_auxdata=lambda text: _tuples(json.loads(text)),
+            serialize_auxdata=lambda fixed: json.dumps(fixed, default=_named_fields).encode(),
+            deserialize_auxdata=lambda text: _from_json(json.loads(text)),
         )
+    else:
+        _STATIC_RECORDS[cls.__name__] = cls
     return cls
 
 
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+def _named_fields(record: Any) -> dict[str, Any]:
+    return {type(record).__name__: vars(record)}
+
+
+def _from_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        ((name, fields),) = value.items()
+        return _STATIC_RECORDS[name](**fields)
+    return tuple(map(_from_json, value)) if isinstance(value, list) else value
 
 
 def assign(node: Node, **fields: Any) -> None:

@@ -25,7 +25,7 @@ from jaxlm.support.numerics import (
     power_of_two,
     sum_of,
 )
-from jaxlm.systems.cones import Cones
+from jaxlm.systems.cones.base import Cones
 from jaxlm.systems.system import Box, Fit, System
 
 

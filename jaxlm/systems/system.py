@@ -4,7 +4,7 @@ For a *paired* unknown, lowerᵢ ≤ xᵢ ≤ upperᵢ is complementary to Gᵢ(
 
     Gᵢ(x) = wᵢ / (xᵢ − lowerᵢ) − wᵢ / (upperᵢ − xᵢ),   in the limit where wᵢ = 0.
 
-In a second-order cone, the same holds as x∘G = w with the Jordan product. The remaining rows are
+In a cone, the same holds as x∘G = w with the Jordan product. The remaining rows are
 equations Gᵢ(x) = 0.
 
 A system is `Roots`, a `Fit` or a `ConvexProgram`. Each kind has its plan and its termination test.
@@ -20,8 +20,8 @@ import numpy as np
 from jax import Array
 
 from jaxlm.linalg.structured.blocks import Blocks
-from jaxlm.support.numerics import all_of, concatenate, pad_to
-from jaxlm.systems.cones import Cones
+from jaxlm.support.numerics import all_of, concatenate, epsilon, pad_to
+from jaxlm.systems.cones.base import Cones
 from jaxlm.systems.quadratic import Quadratic
 
 
@@ -49,7 +49,7 @@ class Box(NamedTuple):
 
     @property
     def has_friction(self) -> bool:
-        return self.cones is not None and self.cones.friction is not None
+        return self.cones is not None and self.cones.has_friction
 
     def scaled(self, x_scale: Array, value_scale: Array) -> "Box":
         """The same conditions on `x_scale * x` and `value_scale * G`."""
@@ -58,13 +58,13 @@ class Box(NamedTuple):
         return Box(self.weight * x_scale * value_scale, bounds, self.cones)
 
     def raised(self, amount: Array | float) -> "Box":
-        """With an amount added to every weight, or to that of every cone along its axis."""
-        amount = amount if self.cones is None else jnp.where(self.cones.heads, amount, 0)
+        """With an amount added to every weight, or that multiple of e to a cone's."""
+        amount = amount if self.cones is None else jnp.where(self.cones.identity, amount, 0)
         return self._replace(weight=self.weight + amount)
 
     def is_valid(self) -> Array:
         if self.cones is not None:
-            return self.cones.holds(self.weight)
+            return all_of(self.cones.contains(self.weight, epsilon(self.weight)))
         ordered = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
         return all_of(ordered & (self.weight >= 0) & (self.weight < jnp.inf))
 
@@ -87,7 +87,9 @@ class Box(NamedTuple):
     def clip(self, x: Array, margin: Array | float = 0.0) -> Array:
         """Move the paired entries of x inside the bounds by `margin`, or a quarter of the box."""
         if self.cones is not None:
-            inside = self.cones.projected(x[: self.size]) + jnp.where(self.cones.heads, margin, 0)
+            inside = self.cones.projected(x[: self.size]) + jnp.where(
+                self.cones.identity, margin, 0
+            )
             return concatenate([inside, x[self.size :]])
         margin = jnp.minimum(margin, (self.upper - self.lower) / 4)
         inside = jnp.clip(x[: self.size], self.lower + margin, self.upper - margin)

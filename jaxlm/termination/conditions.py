@@ -5,7 +5,6 @@ from jax import Array
 
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.support.numerics import any_of, concatenate, norm, norm_inf, positive_or, underflow
-from jaxlm.systems.cones import Cones, length
 from jaxlm.systems.scaling import Scaling
 from jaxlm.systems.system import Box, System
 from jaxlm.termination.tolerances import tolerances
@@ -51,8 +50,9 @@ def with_exact_pairs(
         return system.confined(x), jnp.zeros(0, bool)
     a, s, ratio = x[:k], value[:k], scaling.unknowns[:k] / scaling.rows[:k]
     if (cones := box.cones) is not None:
-        weighted, shifted = cones.pooled(box.weight) > 0, a - ratio * _dual(cones, s)
-        a = cones.projected(jnp.where(weighted, a, shifted))
+        weighted, shifted = cones.pooled(box.weight) > 0, a - ratio * cones.dual(s)
+        # The rounding in s must not move an x that has been set to zero.
+        a = cones.projected(jnp.where(weighted | (cones.pooled(jnp.abs(a)) == 0), a, shifted))
         s = cones.projected(jnp.where(weighted, s, -shifted / ratio))
         return system.with_slacks(concatenate([a, x[k:]]), s), weighted & (a < ratio * s)
 
@@ -92,18 +92,10 @@ def _cones_met(box: Box, x: Array, value: Array, x_tol: Array, tol: Array) -> Ar
     return jnp.abs(SmoothedMin().residual(x[:k] / x_tol, value[:k] / tol, scaled, 0.0)) <= 1
 
 
-def _dual(cones: Cones, u: Array) -> Array:
-    """The vector that lies in the dual cone: for contacts, De Saxcé's û = u + (μ‖u_T‖, 0, 0)."""
-    if cones.friction is None:
-        return u
-    normal, tangent = cones.split(u)
-    return cones.joined(normal + cones.friction[:, None] * length(tangent), tangent)
-
-
 def meets_contact_measure(box: Box, r: Array, u: Array, q: Array, terms: Array) -> Array:
     """Whether FCLIB's measure ‖r − proj(r − û)‖ / ‖q‖ is within the tolerance, but for rounding."""
     assert box.cones is not None
     tol = tolerances(r)
     allowed = tol.backward / 2 * norm(q) + tol.rounding * (norm(r) + norm(terms))
-    error = norm(r - box.cones.projected(r - _dual(box.cones, u)))
+    error = norm(r - box.cones.projected(r - box.cones.dual(u)))
     return (error <= allowed) | any_of(box.weight > 0)

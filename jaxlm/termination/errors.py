@@ -146,6 +146,8 @@ class Candidate:
         most = jnp.where(self.sizes > 0, tol.step * self.sizes, tol.eps * scaling.unknowns)
         # At a degenerate pair the step is a compromise of two active sets, and vouches for neither.
         short = usable & all_of(jnp.abs(step) <= most) & ~self.is_degenerate()
+        if system.box.cones is not None:  # Far out, curvature makes K regular for any rows.
+            consistent &= self.rounding_is_below_constants(tol.rounding_in_cones)
         return Estimate(step, noise, regular, short, consistent & accurate)
 
     def is_degenerate(self) -> Array:
@@ -175,16 +177,16 @@ class Candidate:
             return jnp.full_like(constants, norm_inf(constants))
         return constants if box.cones is None else box.cones.pooled(constants)
 
-    def _rounding_and_limit(self) -> tuple[Array, Array]:
-        """For each row with a constant, its rounding, and the most by which it may be off."""
+    def _rounding_and_limit(self, fraction: float) -> tuple[Array, Array]:
+        """For each row with a constant, its rounding, and that fraction of the constant."""
         tol, constants = tolerances(self.x), self._constants()
         rounding = tol.eps * self.equations.scaled(self.terms)
         has_one = constants > tol.floor * norm_inf(constants)
-        return jnp.where(has_one, rounding, 0), tol.contradiction * constants
+        return jnp.where(has_one, rounding, 0), fraction * constants
 
-    def rounding_is_below_constants(self) -> Array:
+    def rounding_is_below_constants(self, fraction: float) -> Array:
         """Whether x is so moderate that rounding hides no contradiction between any rows."""
-        return all_of(jnp.less_equal(*self._rounding_and_limit()))
+        return all_of(jnp.less_equal(*self._rounding_and_limit(fraction)))
 
     def _is_consistent(self, linear: Linearisation, residual: Array) -> Array:
         """Whether |yᵀr| + ε|y|ᵀt is a small part of |y|ᵀconstants, for each left null vector y.
@@ -192,7 +194,8 @@ class Candidate:
         If not, the rows may contradict each other and still look solved, as x₀ − x₁ = 1 and
         x₀ − x₁ = 2 do at 1e17. Rows without constants contradict nothing.
         """
-        (rounding, most), tol = self._rounding_and_limit(), tolerances(residual)
+        tol = tolerances(residual)
+        rounding, most = self._rounding_and_limit(tol.contradiction)
         random = scattered((tol.null_samples, residual.size), residual.dtype)
         sides = jnp.concatenate([residual[None], rounding[None] * random, most[None] * random])
         parts = jnp.abs(jax.vmap(linear.leftover)(sides))

@@ -127,9 +127,9 @@ class RootTest(TerminationTest):
         if isinstance(system, QuadraticProgram) and system.box.bounds is not None:
             definite = is_strongly_convex(system.quadratic.P, tol.curved)
             most = min(tol.backward, tol.forward_in_program * tol.curved)
-            error = jnp.where(found.is_degenerate(), 0, most)
-            passes = definite & all_of(found.rows_within(error))
-            passes &= found.rounding_is_below_constants()
+            error = jnp.where(found.is_degenerate(), min(tol.singular, most), most)
+            passes = definite & all_of(found.rows_within(error, self._floor))
+            passes &= found.rounding_is_below_constants(tol.contradiction)
         else:
             estimate = found.cheap_estimate()
             passes = all_of(found.rows_within(tol.backward)) & estimate.short & estimate.accurate
@@ -166,8 +166,8 @@ class RootTest(TerminationTest):
         def corrected(first: _Trial) -> _Trial:
             return repeat(is_open, advance, (first, jnp.int32(0)), tol.corrections + 1)[0]
 
-        # Without pairs K is constant, and XLA would factor it ahead of a loop that may not run.
-        return rarely(system.box.size > 0 or ~first.passes, corrected, first)
+        # XLA would hoist K's constant parts out of a loop that seldom runs.
+        return rarely(not is_first_attempt(effort) or ~first.passes, corrected, first)
 
     def _is_zero(self, old: _Trial, scaling: Scaling, normwise: Array) -> Array:
         """The unknowns that are negligible after the step, and still shrinking or lost in noise.
@@ -177,10 +177,12 @@ class RootTest(TerminationTest):
         step, noise, regular, *_ = old.estimate
         tol, cones = tolerances(old.x), self.system.box.cones
         spread = norm_inf((noise + jnp.abs(step)) / scaling.unknowns) * scaling.unknowns
-        noise = noise if cones is None else cones.pooled(noise)
+        before, after = jnp.abs(old.x), jnp.abs(old.x - step)
+        if cones is not None:  # A cone shrinks as a whole, and φ does not see it below the floor.
+            noise, before = cones.pooled(noise), jnp.maximum(cones.pooled(before), self._floor)
         noise = jnp.where(normwise | ~regular, spread, noise)
-        doubt = jnp.maximum(tol.shrinking * jnp.abs(old.x), tol.ulps * noise)
-        negligible = jnp.abs(old.x - step) < jnp.minimum(doubt, tol.backward * scaling.unknowns)
+        doubt = jnp.maximum(tol.shrinking * before, tol.ulps * noise)
+        negligible = after < jnp.minimum(doubt, tol.backward * scaling.unknowns)
         return negligible & ~self.system.weighted
 
     def _tested(self, found: Candidate, corrected: Array) -> _Trial:

@@ -21,6 +21,7 @@ class Tolerances(NamedTuple):
     forward: float
     forward_in_program: float
     contradiction: float  # The most by which dependent rows may disagree, beside their constants.
+    rounding_in_cones: float  # Likewise for an ulp of a cone's rows. Sixteen are ten times τ.
     far: float  # |x| > far × its scale counts as divergence.
     promising: float  # √backward: one Newton step from the tolerance, and worth a test.
     curved: float  # With all eigenvalues of a scaled P above this, the backward error bounds x's.
@@ -31,7 +32,7 @@ class Tolerances(NamedTuple):
     ulps: int = 16  # A sum of many terms is computed to within so many ulps of their magnitudes.
     floor: float = 2.0**-48  # What float64's rounding leaves in data, as in the row 0 ≤ −1e-17.
     pole: float = 0.75  # A row's floor is min(|G′|·floor, ‖floor‖^pole), as G′ may be huge.
-    corrections: int = 5  # Newton steps enough to clear a decaying tail and find its active set.
+    corrections: int = 7  # Newton steps enough to clear a decaying tail and find its active set.
     shrinking: float = 0.99  # At a root of multiplicity below 100, a step leaves less of x.
 
     # K + δI is factored. δ is ε to this power in monotone rows, which is ten ulps in float32. The
@@ -79,12 +80,12 @@ class Tolerances(NamedTuple):
 _FLOAT64 = Tolerances(
     eps=2.0**-52, backward=1e-8, singular=1e-13, step=1e-6, forward=1e-3, forward_in_program=1e-3,
     contradiction=3e-10, far=5e4, promising=1e-4, curved=1e-4, least_size=1e-4,
-    pole_fraction=1e-4, gradient=1e-5,
+    pole_fraction=1e-4, gradient=1e-5, rounding_in_cones=6e-9,
 )  # fmt: skip
 _FLOAT32 = Tolerances(
     eps=2.0**-23, backward=1e-4, singular=2e-6, step=1e-3, forward=0.03, forward_in_program=3e-3,
     contradiction=3e-4, far=120.0, promising=0.01, curved=0.01, least_size=0.01,
-    pole_fraction=0.01, gradient=3e-3,
+    pole_fraction=0.01, gradient=3e-3, rounding_in_cones=6e-5,
 )  # fmt: skip
 
 

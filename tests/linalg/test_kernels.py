@@ -17,7 +17,7 @@ from samples import FAST, slow_except, times, wlcp_batch, wlcp_violation
 import jaxlm
 from jaxlm.linalg.kernels import dense, lapack
 from jaxlm.linalg.kernels.native.library import loaded
-from jaxlm.linalg.operators import Jacobian
+from jaxlm.linalg.operators import Jacobian, Matrix
 from jaxlm.linalg.structured.ranges import RangeBlocks
 from jaxlm.linalg.structured.slack import SlackBlocks
 from jaxlm.support.compiling import own_settings
@@ -89,6 +89,25 @@ def test_a_singular_or_non_finite_matrix_spoils_only_itself(fault):
         np.testing.assert_allclose(np.delete(inverse, 2, 0), np.delete(expected, 2, 0), atol=1e-10)
 
 
+@PRECISIONS
+@pytest.mark.parametrize("order", slow_except([1, 2, 10, 16], 10))
+def test_eigenvalues_whatever_the_neighbours_are(order, dtype, tol):
+    roots = np.random.default_rng(order).normal(size=(19, order, order))
+    matrices, sizes = roots + roots.mT, np.ones((19, 1, 1))
+    matrices[0], matrices[1], matrices[2] = 0, np.eye(order), 1
+    sizes[3:5, 0, 0] = np.float64(np.finfo(dtype).max) ** [0.7, -0.7]
+    spoilt, run = dtype(matrices * sizes), batched(lapack.eigh)
+    spoilt[-1, 0, 0] = np.nan
+    found = list(at_every_width(run, spoilt))
+    for (values, Q), reverse in zip(found, list(at_every_width(run, spoilt[::-1])), strict=True):
+        np.testing.assert_allclose(
+            (Q * values[:, None] @ Q.mT / sizes)[:-1], matrices[:-1], atol=tol
+        )
+        np.testing.assert_allclose(Q.mT @ Q, [np.eye(order)] * 19, atol=tol)
+        np.testing.assert_array_equal(values, reverse[0][::-1])
+        assert np.isnan(values[-1]).all()
+
+
 def both_ways(solve, rhs):
     return solve(rhs), jax.vjp(solve, rhs)[1](rhs)[0]
 
@@ -112,6 +131,23 @@ def test_square_solves(order, dtype, tol):
             extra = 1e-5 * (low_precision and order > 100)
             np.testing.assert_allclose(np.array(x)[:, :3], expected[:, :3], atol=tol + extra)
             assert not np.isfinite(x[0][3:]).all(axis=1).any()
+
+
+def _scaled_solve(matrix, shift, left, right, rhs):
+    return both_ways(Jacobian(Matrix.of(matrix), shift, left, right).factor_square(True), rhs)
+
+
+@PRECISIONS
+@pytest.mark.parametrize("order", slow_except([1, 10, 16, 17, 40, 259], 10))
+def test_a_jacobian_that_is_formed_as_it_is_factored(order, dtype, tol):
+    rng = np.random.default_rng(order)
+    matrices, (shift, left, right, rhs) = needing_pivots(rng, 19, order), rng.random((4, 19, order))
+    parts = matrices, shift / 4, left + 1, right + 1
+    whole = parts[2][..., None] * matrices * parts[3][:, None] + parts[1][:, None] * np.eye(order)
+    matrices[-1, 0] = np.nan
+    for x in at_every_width(batched(_scaled_solve), *map(dtype, (*parts, rhs))):
+        error = np.abs(np.array(x) - solutions(whole, rhs))
+        assert error[:, :-1].max() < tol + 1e-5 * (order >= 32) and np.isnan(x[0][-1]).any()
 
 
 damped = by_accuracy(lambda low_precision, a, shifts, b: dense.damped(a, shifts, low_precision)(b))

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlm
-from planted import cones, judges, linear, nonlinear, programs, sparse
+from planted import cones, judges, linear, nonlinear, programs, semidefinite, sparse
 from planted.variations import Draw
 
 FAMILIES = {
     name: family
-    for module in (linear, nonlinear, programs, cones, sparse)
+    for module in (linear, nonlinear, programs, cones, semidefinite, sparse)
     for name, family in module.FAMILIES.items()
 }
 MAX_STEPS = 400  # enough to reach the fallbacks, and a twelfth of the default's cost

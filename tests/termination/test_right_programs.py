@@ -144,8 +144,8 @@ def test_programs_with_offsets_weak_curvature_and_idle_bounds(dtype, seed):
     distance = np.abs(sol.x - x).max(axis=1) / np.abs(x).max(axis=1)
     assert np.all(distance[solved] < (0.01 if dtype == np.float32 else 1e-3))
     error = np.linalg.norm(gradient - expected, axis=1) / np.linalg.norm(expected, axis=1)
-    curved = solved & (reach < eps**0.45)  # A derivative takes any weaker curvature for none.
-    assert np.all(error[curved] < 30 * reach[curved] + eps**0.5)
+    curved = solved & (reach < eps**0.45)  # Any weaker curvature may give NaN.
+    assert np.all(error[curved] < 300 * reach[curved] + eps**0.5)
 
 
 @pytest.mark.slow

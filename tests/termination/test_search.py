@@ -28,6 +28,9 @@ FOUND = {
     "a slope from before a row underflowed": ("mcp", "float32", 42),
     "a condition number of 7e12": ("wlcp", "float64", 54),
     "a cone whose squares underflow": ("cones", "float32", 49),
+    "contacts that contradict each other far out": ("contacts", "float32", 13),
+    "the same on a cone's edge, and a large gradient": ("semidefinite", "float32", 17),
+    "a matrix that should be zero": ("semidefinite", "float32", 8),
 }
 
 

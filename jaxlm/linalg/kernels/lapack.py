@@ -17,7 +17,7 @@ from jaxlm.linalg.kernels.native.library import kernels_in_use
 from jaxlm.support.compiling import own_settings
 from jaxlm.support.control import repeat
 from jaxlm.support.crossovers import crossovers
-from jaxlm.support.numerics import concatenate, diagonal_of, epsilon, positive_or, safe_norm
+from jaxlm.support.numerics import all_of, concatenate, diagonal_of, epsilon, positive_or, safe_norm
 from jaxlm.support.platforms import platform, vmap_or_loop
 
 # No shift, and then 4ε times each power of 100 that leaves it below 1 in float64.
@@ -96,6 +96,32 @@ def cholesky(matrix: Array) -> Array:
     if kernels_in_use() and len(matrix) <= crossovers.kernel_cholesky:
         return call_kernel("jaxlm_cholesky", _cholesky_in_jax, [matrix], [matrix])[0]
     return _cholesky_in_jax(matrix)[0]
+
+
+@_unbatched_on_cpu
+def _eigh_in_jax(matrix: Array) -> list[Array]:
+    Q, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+    return [jnp.vstack([values, Q])]
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix, in any order, and its eigenvectors as columns."""
+    finite = all_of(jnp.isfinite(matrix))  # LAPACK's iterations need not end otherwise.
+    matrix, order = jnp.where(finite, matrix, 0), len(matrix)
+    if kernels_in_use() and order <= crossovers.kernel_jacobi:
+        like = jax.ShapeDtypeStruct((order + 1, order), matrix.dtype)
+        (table,) = call_kernel("jaxlm_diagonalise", _eigh_in_jax, [matrix], [like])
+    else:
+        (table,) = _eigh_in_jax(matrix)
+    return jnp.where(finite, table[0], jnp.nan), table[1:]
+
+
+@_unbatched_on_cpu
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, σ and V with matrix = U diag(σ) Vᵀ, for a tall matrix."""
+    finite = jnp.isfinite(matrix).all()
+    left, values, rows = lax.linalg.svd(jnp.where(finite, matrix, 0), full_matrices=False)
+    return left, jnp.where(finite, values, jnp.nan), rows.T
 
 
 def _lapack_qr(matrix: Array) -> tuple[Array, Array]:

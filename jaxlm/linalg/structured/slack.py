@@ -10,12 +10,13 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlm.linalg.block_diagonal import BlockDiagonal
 from jaxlm.linalg.coordinates import AnyMatrix, as_dense
 from jaxlm.linalg.kernels import Solve, lapack, tiny
 from jaxlm.linalg.kernels import dense as kernels
 from jaxlm.linalg.kernels.native.factors import Factoring
 from jaxlm.linalg.kernels.native.library import factors_in_kernels
-from jaxlm.linalg.operators import Jacobian, add_diagonal
+from jaxlm.linalg.operators import Jacobian, Matrix, Operator, add_diagonal
 from jaxlm.linalg.products import Placed
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.support.crossovers import crossovers
@@ -52,6 +53,14 @@ class SlackBlocks(Blocks):
     @property
     def eliminated(self) -> int:
         return self.widths[0]
+
+    def between(self, shift: BlockDiagonal, left: BlockDiagonal, right: Array) -> Operator:
+        """The cones' blocks meet only G′'s identity, and need no product. L has no shift."""
+        n, _, m = self.widths
+        of_x, of_s = (blocks.leading(n).dense().T for blocks in (shift, left))
+        pairs = concatenate([of_x, right[n : 2 * n, None] * of_s, jnp.zeros((m, n), right.dtype)])
+        rest = right[:, None] * self.equations.dense().T * left.values[n:, 0]
+        return Matrix(concatenate([pairs, rest], 1))
 
     def _parts(self, jacobian: Jacobian) -> list[Array]:
         """P, Q and R, and the Jacobian's shift and scales."""

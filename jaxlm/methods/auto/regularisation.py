@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.reformulations.base import Reformulation, on_box
-from jaxlm.reformulations.jordan import on_cones
 from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.reformulations.smoothed_min import smoothed_min
 from jaxlm.support.numerics import epsilon, norm, pad_to
@@ -42,7 +41,7 @@ class _SoftMin(Reformulation):
     @jax.jit
     def residual(self, u: Array, value: Array, box: Box, smoothing: Array | float) -> Array:
         if box.cones is not None:
-            return on_cones(u, value, box.raised(self.mu), 0.0) / 2
+            return box.cones.fischer_burmeister(u, value, box.raised(self.mu).weight, 0.0) / 2
         return on_box(lambda a, b, w: smoothed_min(a, b, w + self.mu), u, value, box)
 
 

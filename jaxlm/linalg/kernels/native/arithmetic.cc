@@ -7,6 +7,7 @@
 #include "active_set.h"
 #include "blocks.h"
 #include "exchange.h"
+#include "jacobi.h"
 #include "lanes.h"
 #include "newton.h"
 #include "product.h"
@@ -18,13 +19,13 @@ namespace {
 
 template <typename T>
 constexpr Kernels<T> kKernels = {
-    Exchange<T>::Invert,        Lanes<T>::Invert,           Product<T>::Multiply,
-    Blocks<T>::AddSums,         Blocks<T>::AddSharedSums,   Blocks<T>::kGroup,
-    Newton<T>::Factor,          Newton<T>::FactorTranspose, Newton<T>::Solve,
-    Newton<T>::FactorDamped,    Newton<T>::SolveDamped,     Newton<T>::FactorSlack,
-    Newton<T>::SolveSlack,      Ranges<T>::Factor,          Ranges<T>::Solve,
-    ActiveSet<T>::Solve,        Triangles<T>::Cholesky,     Triangles<T>::Substitute,
-    Triangles<T>::Orthogonalise};
+    Exchange<T>::Invert,      Lanes<T>::Invert,           Jacobi<T>::Diagonalise,
+    Product<T>::Multiply,     Blocks<T>::AddSums,         Blocks<T>::AddSharedSums,
+    Blocks<T>::kGroup,        Newton<T>::Factor,          Newton<T>::FactorTranspose,
+    Newton<T>::Solve,         Newton<T>::FactorDamped,    Newton<T>::SolveDamped,
+    Newton<T>::FactorSlack,   Newton<T>::SolveSlack,      Ranges<T>::Factor,
+    Ranges<T>::Solve,         ActiveSet<T>::Solve,        Triangles<T>::Cholesky,
+    Triangles<T>::Substitute, Triangles<T>::Orthogonalise};
 
 }  // namespace
 

@@ -79,6 +79,7 @@ template <typename T>
 struct Kernels {
   void (*invert)(int order, const T* matrix, T* inverse, T* scratch);
   void (*invert_in_lanes)(int order, int count, bool transpose, T* matrices);
+  void (*diagonalise)(int order, int count, T* tables);
   void (*multiply)(ProductShape shape, const T* left, const T* right, T* result, T* scratch);
   void (*add_sums)(Shape shape, const T* entries, int power, T sign, bool along_rows,
                    const T* outer, const T* inner, T* sums);

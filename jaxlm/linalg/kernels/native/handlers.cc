@@ -41,6 +41,18 @@ ffi::Error Invert(ffi::ThreadPool pool, Input matrix, Output inverse) {
   return OnEachSquare(pool, *inverse, order, 1, run, matrix, *inverse);
 }
 
+ffi::Error Diagonalise(ffi::ThreadPool pool, Input matrix, Output table) {
+  const int order = matrix.dimensions().back();
+  if (order > kLargestInLanes) return ffi::Error::InvalidArgument("The matrix is too large");
+  const auto copy = [=](auto&, auto*, auto* from, auto* to) {
+    std::copy_n(from, order * order, to + order);
+  };
+  const auto finish = [=](auto& kernels, auto* tables, std::int64_t count) {
+    kernels.diagonalise(order, count, tables);
+  };
+  return OnEachThen(finish, pool, *table, 1.0 * order * order * order, 0, copy, matrix, *table);
+}
+
 ffi::Error Multiply(ffi::ThreadPool pool, Input left, Input right, Output result,
                     bool transpose_left, bool transpose_right, bool symmetric) {
   const int rows = result->dimensions()[1], columns = result->dimensions()[2];
@@ -233,6 +245,7 @@ auto Stepping() {
 #define HANDLER(name, fn, ...) XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxlm_##name, fn, (__VA_ARGS__))
 
 HANDLER(invert, Invert, Bound<1, 1>());
+HANDLER(diagonalise, Diagonalise, Bound<1, 1>());
 HANDLER(multiply, Multiply,
         Bound<2, 1>()
             .Attr<bool>("transpose_left")

@@ -1,7 +1,7 @@
 // Inverses of small matrices, with one matrix in each lane of a vector.
 //
 // On its own, a small matrix waits at each pivot for a search across the lanes and for a division.
-// Side by side, matrices of order 10 take a third of that time.
+// Side by side, matrices of order 10 take half the time.
 #pragma once
 
 #include "arithmetic.h"

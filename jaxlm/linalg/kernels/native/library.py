@@ -16,7 +16,9 @@ from jaxlm.support.crossovers import crossovers
 from jaxlm.support.platforms import platform
 
 _FACTORED = "square", "columns", "damped", "slack", "ranges"
-_KERNELS = "invert multiply sum_blocks cholesky orthogonalise active_set substitute".split()
+_KERNELS = (
+    "invert diagonalise multiply sum_blocks cholesky orthogonalise active_set substitute".split()
+)
 _KERNELS += [f"{job}_{of}" for job in ("factor", "solve") for of in _FACTORED]
 
 # Part of the key of JAX's caches, so code that was traced with the kernels is not run without.

@@ -1,0 +1,1 @@
+"""Symmetric cones and friction cones, behind one interface."""
