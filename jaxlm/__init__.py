@@ -24,6 +24,7 @@ from jaxlm.problems.functions import Shared
 from jaxlm.problems.lcp import LCP
 from jaxlm.problems.losses import poisson_residuals
 from jaxlm.problems.ncp import MCP, NCP
+from jaxlm.problems.phi import ComplementarityFunction
 from jaxlm.problems.qp import QP
 from jaxlm.problems.wcp import WCP
 from jaxlm.problems.wlcp import WLCP
@@ -32,6 +33,7 @@ from jaxlm.reformulations.modulus import Modulus
 from jaxlm.reformulations.smoothed_min import SmoothedMin
 from jaxlm.solution import Solution, SolveError
 from jaxlm.status import Stage, Status
+from jaxlm.systems.cones.semidefinite import PSD, smat, svec
 from jaxlm.uncertainty import covariance
 
 __version__ = "0.3.0"
@@ -40,11 +42,13 @@ __all__ = [
     "LCP",
     "MCP",
     "NCP",
+    "PSD",
     "QP",
     "WCP",
     "WLCP",
     "Auto",
     "CenteringQP",
+    "ComplementarityFunction",
     "Dense",
     "Equations",
     "FischerBurmeister",
@@ -70,8 +74,10 @@ __all__ = [
     "kernels_in_use",
     "plot",
     "poisson_residuals",
+    "smat",
     "solve",
     "solve_batch",
+    "svec",
     "testproblems",
     "without_kernels",
 ]

@@ -1,7 +1,7 @@
 """`solve` and `solve_batch`."""
 
 import functools
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -30,7 +30,7 @@ def solve(
     linear_solver: LinearSolver | None = None,
     tol: Number | None = None,
     max_steps: int | None = None,
-    history: bool = False,
+    history: bool | Literal["iterates"] = False,
     gradient_smoothing: Number | None = None,
     verbose: bool = False,
 ) -> Solution:
@@ -49,7 +49,8 @@ def solve(
             their terms (1e-4 in float32), and x must be at rest: see the manual's page on accuracy.
         max_steps: The limit on outer iterations: 5,000 for `Auto`, fallbacks included, and 200
             for the published methods.
-        history: Whether to record `history.norm`, which has `max_steps + 1` entries.
+        history: Whether to record `history.norm` and `history.residual`, with `max_steps + 1`
+            entries each. "iterates" also records `x`, `damping` and `step_length`.
         gradient_smoothing: If given, the solution is exact but its derivatives are those of the
             problem with this amount added to every weight w.
         verbose: Whether to print a line for each step, under `jit` too.
@@ -89,7 +90,7 @@ def solve_batch(
     linear_solver: LinearSolver | None = None,
     tol: Number | None = None,
     max_steps: int | None = None,
-    history: bool = False,
+    history: bool | Literal["iterates"] = False,
     gradient_smoothing: Number | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,

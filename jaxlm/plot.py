@@ -13,14 +13,18 @@ __all__ = ["convergence", "performance_profile"]
 
 
 def convergence(
-    solutions: Solution | Sequence[Solution] | Mapping[str, Solution], *, ax: Any = None
+    solutions: Solution | Sequence[Solution] | Mapping[str, Solution],
+    *,
+    ax: Any = None,
+    of: str = "norm",
 ) -> Any:
-    """Plot `history.norm` against the iteration, on a logarithmic scale.
+    """Plot a history against the iteration, on a logarithmic scale.
 
     Args:
         solutions: One solution, several, or several by label, each solved with `history=True`.
             A batch is drawn as a bundle of curves in one colour.
         ax: The Matplotlib axes to draw on; new ones by default.
+        of: The history's field. Different methods compare by "residual".
 
     Returns:
         The axes.
@@ -36,15 +40,15 @@ def convergence(
     items = solutions.items() if isinstance(solutions, Mapping) else enumerate(solutions)
     ax = _axes(ax)
     for label, solution in items:
-        if solution.history is None:
-            raise ValueError("A solution has no history: solve with history=True")
-        curves = np.atleast_2d(solution.history.norm)[:, : np.max(solution.steps) + 1]
+        if (recorded := getattr(solution.history, of, None)) is None:
+            raise ValueError(f"A solution has no history of its {of}: solve with history=True")
+        curves = np.atleast_2d(recorded)[:, : np.max(solution.steps) + 1]
         curves = np.where(curves > 0, curves, np.nan)  # An exact zero has no place on a log axis.
         style = {"marker": "o", "markersize": 4} if len(curves) == 1 else {"alpha": 0.4}
         (first,) = ax.semilogy(curves[0], label=str(label), **style)
         for curve in curves[1:]:
             ax.semilogy(curve, color=first.get_color(), **style)
-    ax.set(xlabel="iteration", ylabel="‖F‖")
+    ax.set(xlabel="iteration", ylabel="‖F‖" if of == "norm" else of)
     ax.locator_params(axis="x", integer=True)
     if labelled:
         ax.legend()

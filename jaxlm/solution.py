@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm.status import FLOAT32_ADVICE, INFEASIBLE, NOT_CONVEX, RUNNING_AWAY, UNBOUNDED, Status
+from jaxlm.status import (
+    FLOAT32_ADVICE,
+    INFEASIBLE,
+    NO_SLOPE,
+    NOT_CONVEX,
+    RUNNING_AWAY,
+    UNBOUNDED,
+    Status,
+)
 from jaxlm.support.pytree import Node, exportable, is_traced, static
 
 # The name and shape of each part of a residual.
@@ -23,7 +31,7 @@ class SolveError(RuntimeError):
 
 @exportable
 class Stats(NamedTuple):
-    """The work of a solve: function evaluations, Jacobians and factorisations."""
+    """The work of a solve, as papers count it: a Jacobian for each iteration that moves."""
 
     evaluations: Array
     jacobians: Array
@@ -32,9 +40,20 @@ class Stats(NamedTuple):
 
 @exportable
 class History(NamedTuple):
-    """`norm[k]` is the 2-norm of the method's own system after k steps, and NaN past the end."""
+    """Entry k belongs to iteration k, and entry 0 to the start. Past the end they are NaN.
+
+    Attributes:
+        norm: The 2-norm of the method's own equations.
+        residual: The problem's own, as in `Solution.residual`. It is None in older pickles.
+        x: With `history="iterates"`, the iterates. Otherwise it is None, as are the next two.
+        damping, step_length: What the method reported of the iteration, or else NaN.
+    """
 
     norm: Array
+    residual: Array | None = None
+    x: Any = None
+    damping: Array | None = None
+    step_length: Array | None = None
 
 
 @exportable
@@ -55,6 +74,7 @@ class Diagnosis(Node):
     worst_value: Array
     names: str = static()
     not_convex: Array | None = None
+    lacks_slope: Array | None = None
 
     def worst(self, index: tuple[Any, ...]) -> str:
         row, value = (np.asarray(a)[index] for a in (self.worst_row, self.worst_value))
@@ -166,12 +186,12 @@ class Solution(Node):
     def _outcomes(self) -> dict[tuple[str, str], np.ndarray]:
         """The label and the advice of each outcome that occurs, and which instances have it."""
         infeasible, unbounded = np.asarray(self.infeasible), np.asarray(self.unbounded)
-        flags = getattr(self._diagnosis, "not_convex", None)
-        saddle = np.zeros_like(infeasible) if flags is None else np.asarray(flags)
-        codes = np.where(infeasible | unbounded | saddle, -1, self.status)
+        found = (getattr(self._diagnosis, name, None) for name in ("not_convex", "lacks_slope"))
+        saddle, steep = (np.zeros_like(infeasible) if a is None else np.asarray(a) for a in found)
+        codes = np.where(infeasible | unbounded | saddle | steep, -1, self.status)
         outcomes = {(s.name.lower().replace("_", " "), s.message): codes == s for s in Status}
         outcomes |= {("infeasible", INFEASIBLE): infeasible, ("unbounded", UNBOUNDED): unbounded}
-        outcomes |= {("not convex", NOT_CONVEX): saddle}
+        outcomes |= {("not convex", NOT_CONVEX): saddle, ("stalled on a kink", NO_SLOPE): steep}
         return {key: np.asarray(members) for key, members in outcomes.items() if members.any()}
 
     def __repr__(self) -> str:

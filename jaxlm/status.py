@@ -80,6 +80,11 @@ NOT_CONVEX = (
     "along the active constraints, so x is no minimiser. Make the matrix positive semidefinite."
 )
 
+NO_SLOPE = (
+    "The complementarity function phi has no finite slope (derivative) at a pair that the method "
+    "reached, as a square root has none at zero. Guard that case with jnp.where, or use w > 0."
+)
+
 INFEASIBLE = (
     "The problem is infeasible: no point meets its constraints. certificate.y proves it, and is "
     "nonzero on rows that contradict each other."

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlm.linalg.operators import Operator
 from jaxlm.linalg.solvers.base import LinearSolver
+from jaxlm.solution import History
 from jaxlm.support.numerics import concatenate
 from jaxlm.support.pytree import replace, select
 from jaxlm.systems.dual import Dual
@@ -33,6 +34,7 @@ class Instance:
         certify: Examines a diverging iterate for a Farkas certificate. Its first argument says
             whether a program is known to be feasible, and so may be unbounded.
         phase_one: Looks for a certificate by least squares, if the iterates cannot give one.
+        observe: Gives the history's entry for a point and its ‖F‖, if there is a history.
         verbose: Whether to print a line for each step.
     """
 
@@ -47,6 +49,7 @@ class Instance:
     dual: Callable[[], Dual] | None = None
     certify: Callable[[Array | None, Array], Farkas] | None = None
     phase_one: Callable[[Array], Farkas] | None = None
+    observe: Callable[[Array, Array], History] | None = None
     verbose: bool = False
 
     @classmethod
@@ -85,6 +88,9 @@ class Instance:
         if self.system.matrix is not None or x is self.start:
             return self.start_operator
         return self.linear_solver.linearize(self.system, x)
+
+    def entry(self, x: Array, norm: Array) -> History | None:
+        return None if self.observe is None else self.observe(x, norm)
 
     def is_open(self, best: Result, unsolvable: Array) -> Array:
         """Whether another attempt may help. If G is not finite, only a pair's bounds show a way."""

@@ -20,7 +20,7 @@ from jax import Array
 
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.statistics import Label, Statistics
-from jaxlm.iteration.stepper import Memory, StallLimit, Stepper
+from jaxlm.iteration.stepper import Memory, StallLimit, Step, Stepper, require_like_memory
 from jaxlm.linalg.operators import Operator
 from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.control import (
@@ -32,7 +32,7 @@ from jaxlm.support.control import (
     rarely,
     repeat,
 )
-from jaxlm.support.numerics import magnitudes
+from jaxlm.support.numerics import any_of, magnitudes
 from jaxlm.support.platforms import platform
 from jaxlm.support.pytree import select
 from jaxlm.systems.system import Fit
@@ -147,12 +147,13 @@ class _Run:
             diverging=self._is_diverging(x),
             stalled=~jnp.isfinite(point.norm) | (self.first_step >= self.last_step),
         )
+        entry = self.instance.entry(x, point.norm)
         state = _State(
             point,
             self.operator if self.instance.system.matrix is None else None,
             self.stepper.init(self.equations, point, self.operator),
             None if rules.monotone else x,
-            stats.with_first_norm(point.norm, rules.wanted).after_start(rules.wanted),
+            stats.with_first(entry, rules.wanted).after_start(rules.wanted),
             progress,
         )
         return state, test.unchecked(x, point.value, point.norm, point.norm)
@@ -161,9 +162,12 @@ class _Run:
         equations, instance, rules, old = self.equations, self.instance, self.rules, state.progress
         operator, k = state.operator or self.operator, state.stats.steps - self.first_step
         step = self.stepper.step(equations, state.point, operator, state.memory, k)
+        require_like_memory(self.stepper, state.memory, step)
+        step, stats = self._unless_on_kink(state, step)
         point, x = step.point, equations.position(step.point.z)
-        jacobians = state.operator is not None and step.moved
-        stats = state.stats.after_step(point.norm, step.evaluations, jacobians)
+        entry = instance.entry(x, point.norm)
+        entry = entry and entry._replace(damping=step.damping, step_length=step.step_length)
+        stats = stats.after_step(entry, step.evaluations, step.moved)
         error, limit = self._error(point), rules.stall_limit
         stats.show(instance, rules.label, norm=point.norm, error=error)
 
@@ -221,6 +225,15 @@ class _Run:
         )
         state = state._replace(stats=stats, progress=progress)
         return _Round(state, result, in_any_instance(~(result.solved | last)))
+
+    def _unless_on_kink(self, state: _State, step: Step) -> tuple[Step, Statistics]:
+        """A step that gets nowhere stalls at once, if that is where a user's φ has no slope."""
+        if state.stats.lacks_slope is None:
+            return step, state.stats
+        moved = (step.point.norm < jnp.inf) & any_of(step.point.z != state.point.z)
+        stuck = ~moved & self.equations.lacks_slope(state.point)
+        point, stalled = select(stuck, state.point, step.point), stuck | step.stalled
+        return step._replace(point=point, stalled=stalled), state.stats._replace(lacks_slope=stuck)
 
     def _error(self, point: Point) -> Array:
         """A step already has the scaled ‖F‖, which will do unless `tol` is for the user's rows."""

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.iteration.instance import Instance
-from jaxlm.solution import Solution, Stats
+from jaxlm.solution import History, Solution, Stats
 from jaxlm.status import Stage
 from jaxlm.support.control import rarely
 from jaxlm.support.interrupts import stop_if_interrupted
+from jaxlm.support.pytree import select
 from jaxlm.termination.certificates import Farkas
 
 
@@ -30,24 +31,27 @@ class Statistics(NamedTuple):
         steps: Each counts as one factorisation. Those of the termination test are not counted.
         stage: The `Stage` that found the best point.
         unsolvable: Whether `farkas` proves that the problem has no solution.
+        lacks_slope: Whether a step met a pair at which a user's φ has no finite slope.
     """
 
     steps: Array
     evaluations: Array
     jacobians: Array
     stage: Array
-    history: Array | None
+    history: History | None
     farkas: Farkas | None
     unsolvable: Array
+    lacks_slope: Array | None = None
 
     @classmethod
-    def zero(cls, history: Array | None, farkas: Farkas | None) -> Self:
+    def zero(cls, history: History | None, farkas: Farkas | None) -> Self:
         zero = jnp.int32(0)
         return cls(zero, zero, zero, jnp.int32(Stage.FIRST), history, farkas, jnp.array(False))
 
     @classmethod
     def of(cls, solution: Solution, farkas: Farkas | None) -> Self:
-        stats = cls.zero(solution.history and solution.history.norm, farkas)
+        stats = cls.zero(solution.history, farkas)
+        stats = stats._replace(lacks_slope=getattr(solution._diagnosis, "lacks_slope", None))
         return stats._plus(solution.steps, solution.stats.evaluations, solution.stats.jacobians)
 
     @property
@@ -59,21 +63,29 @@ class Statistics(NamedTuple):
         steps, evaluations, jacobians = map(jnp.add, before, map(jnp.int32, counts))
         return self._replace(steps=steps, evaluations=evaluations, jacobians=jacobians)
 
-    def with_first_norm(self, norm: Array, wanted: Array | bool = True) -> Self:
-        """With ‖F‖ at the start in the history, unless steps have been taken already."""
-        if self.history is None:
-            return self
-        first = jnp.where((self.steps == 0) & wanted, norm, self.history[0])
-        return self._replace(history=self.history.at[0].set(first))
+    def with_first(self, entry: History | None, wanted: Array | bool = True) -> Self:
+        """With the start in the history, unless steps have been taken already."""
+        return select((self.steps == 0) & wanted, self._with_entry(0, entry), self)
 
     def after_step(
-        self, norm: Array, evaluations: Array | int = 1, jacobians: Array | int = 0
+        self, entry: History | None, evaluations: Array | int = 1, moved: Array | bool = True
     ) -> Self:
-        history = None if self.history is None else self.history.at[self.steps + 1].set(norm)
-        return self._plus(1, evaluations, jacobians)._replace(history=history)
+        """A rejected step leaves its Jacobian to the next, which then counts it."""
+        return self._with_entry(self.steps + 1, entry)._plus(1, evaluations, moved)
 
     def after_start(self, made: Array | bool) -> Self:
-        return self._plus(0, made, made)
+        return self._plus(0, made, 0)
+
+    def _with_entry(self, k: Array | int, entry: History | None) -> Self:
+        if self.history is None or entry is None:
+            return self
+
+        def written(column: Any, value: Any) -> Any:
+            if column is None or value is None:
+                return column
+            return jax.tree.map(lambda array, new: array.at[k].set(new), column, value)
+
+        return self._replace(history=History(*map(written, self.history, entry)))
 
     def with_certificate(self, needed: Array, certify: Callable[[], Farkas]) -> Self:
         """With what `certify` finds, where that is needed."""

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linalg.operators import Operator
@@ -23,6 +25,7 @@ class Step(NamedTuple):
         settled: False to carry on even if the point would pass the termination test.
         merit: What the method drives down, if not `point.norm`.
         gained: Whether the step was progress even if the merit does not show it.
+        damping, step_length: Its λ and its t, for `history="iterates"`.
     """
 
     point: Point
@@ -33,6 +36,8 @@ class Step(NamedTuple):
     settled: Array | bool = True
     merit: Array | None = None
     gained: Array | bool = False
+    damping: Array | None = None
+    step_length: Array | None = None
 
 
 class Stepper(Protocol):
@@ -43,6 +48,23 @@ class Stepper(Protocol):
         self, equations: Reformulated, point: Point, operator: Operator, memory: Memory, k: Array
     ) -> Step:
         """Iteration k = 0, 1, …, given G′ at the point."""
+
+
+def require_like_memory(stepper: Stepper, memory: Memory, step: Step) -> None:
+    """JAX would only complain of some entry in the loop's state."""
+    name = type(stepper).__name__
+    if not (isinstance(step, Step) and isinstance(step.point, Point)):
+        raise TypeError(f"{name}.step must return Step(point, memory, evaluations) with a Point")
+    before, after = (jax.tree.map(_shape_of, each) for each in (memory, step.memory))
+    if jax.tree.flatten(before) != jax.tree.flatten(after):
+        raise TypeError(
+            f"{name}.step must return a memory like that of init, which is {before}, but returned "
+            f"{after}. Pass the memory on in every Step, and define init if there is one."
+        )
+
+
+def _shape_of(leaf: Array) -> str:
+    return f"array{list(jnp.shape(leaf))}"
 
 
 class StallLimit(NamedTuple):

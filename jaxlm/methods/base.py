@@ -1,7 +1,9 @@
 """What `solve` asks of any method, and the base of those that are one `step`."""
 
-from typing import ClassVar, cast
+from typing import ClassVar, Self, cast
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlm.iteration.instance import Instance
@@ -13,6 +15,7 @@ from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.fischer_burmeister import FischerBurmeister
 from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.parameters import Tunable
+from jaxlm.support.pytree import replace
 from jaxlm.systems.system import Fit, System
 from jaxlm.termination.base import Result
 
@@ -23,6 +26,10 @@ class BaseMethod(Tunable):
     default_max_steps: ClassVar[int]
     # Whether the method iterates on `Problem.as_in_papers()`, unscaled.
     published: ClassVar[bool] = False
+
+    def prepared(self, dtype: np.dtype) -> Self:
+        """The method that a solve in this precision runs."""
+        return self
 
     def start(self, system: System, x: Array) -> Array:
         """Where the method begins when it is given x."""
@@ -75,9 +82,12 @@ class Method(BaseMethod):
         super().__post_init__()
         if not isinstance(self.reformulation, Reformulation):
             raise TypeError(
-                "reformulation must be FischerBurmeister(), Modulus() or SmoothedMin(), "
-                f"but is {self.reformulation!r}"
+                "reformulation must be FischerBurmeister(), Modulus(), SmoothedMin() or "
+                f"ComplementarityFunction(phi), but is {self.reformulation!r}"
             )
+
+    def prepared(self, dtype: np.dtype) -> Self:
+        return replace(self, reformulation=self.reformulation.prepared(dtype))
 
     def run(
         self, instance: Instance, known_value: Array | None, stats: Statistics
@@ -96,6 +106,8 @@ class Method(BaseMethod):
         point = equations.evaluate(equations.variable(instance.start, known_value))
         moved = equations.reformulation.changes_variables
         operator = instance.linearize(equations.position(point.z) if moved else instance.start)
+        if not self.reformulation.has_finite_slopes:
+            stats = stats._replace(lacks_slope=jnp.array(False))
         rules = Rules(Label((type(self).__name__,)), self._stall_limit)
         best, _, stats = iterate(self, equations, instance, point, operator, stats, rules)
         return best, stats

@@ -72,6 +72,4 @@ class LineSearchLM(Method):
         )
         past = self.memory * weight
         average = (past * average + search.point.norm**2 / 2) / (past + 1)
-        return Step(
-            search.point, (average, past + 1), 1 + search.evaluations, stalled=~search.found
-        )
+        return search.as_step((average, past + 1), 1, damping)

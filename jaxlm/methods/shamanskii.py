@@ -65,7 +65,7 @@ class ShamanskiiLM(Method):
         self, equations: Reformulated, point: Point, operator: Operator, memory: None, k: Array
     ) -> Step:
         jacobian = equations.jacobian(point, operator)
-        solve = jacobian.factor(power_damping(self.damping, point.norm, self.exponent))
+        solve = jacobian.factor(damping := power_damping(self.damping, point.norm, self.exponent))
         steps = repeated_steps(equations, point, solve, self.inner_steps)
         contracts = steps.after_all.norm <= self.contraction * point.norm
         descends = jnp.dot(point.residual, jacobian.mv(steps.total)) <= -self.min_descent
@@ -83,6 +83,4 @@ class ShamanskiiLM(Method):
             bound=lambda t: ceiling - t**2 * penalty,
             accept_at_once=contracts,
         )
-        return Step(
-            search.point, None, self.inner_steps + search.evaluations, stalled=~search.found
-        )
+        return search.as_step(None, self.inner_steps, damping)

@@ -12,7 +12,7 @@ from jaxlm.methods.steps import backtrack, power_damping, repeated_steps
 from jaxlm.reformulations.base import Reformulation
 from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.reformulations.smoothed_min import SmoothedMin
-from jaxlm.support.numerics import norm, norm_inf
+from jaxlm.support.numerics import epsilon, norm, norm_inf
 from jaxlm.support.parameters import Number, count, parameter
 from jaxlm.support.pytree import select
 
@@ -94,7 +94,9 @@ class SmoothingLM(Method):
             smooth, here, d, trial, self.backtrack, bound=lambda t: here.norm**2 - 2 * t * decrease
         )
         new = equations.point(search.point.z, search.point.value)
-        return Step(new, memory, self.inner_steps + search.evaluations)
+        # The sum of two steps need not descend. Searching on would waste fifty trials each time.
+        jammed = search.length < epsilon(d) ** 0.5
+        return search.as_step(memory, self.inner_steps, damping)._replace(point=new, stalled=jammed)
 
     def _matching_epsilon(self, equations: Reformulated, point: Point) -> Array:
         """(α‖H‖ / 2κ)² with κ = √(2n)."""
@@ -108,10 +110,10 @@ class SmoothingLM(Method):
         reset = point.norm <= jnp.maximum(self.progress * old.beta, gap / self.closeness)
         decayed = self.smoothing_decay * old.epsilon
         consistent = _consistent_epsilon(equations, point, operator, self.consistency * point.norm)
-        epsilon = jnp.minimum(
-            jnp.minimum(self._matching_epsilon(equations, point), decayed), consistent
+        least = jnp.minimum(
+            self._matching_epsilon(equations, point), jnp.minimum(decayed, consistent)
         )
-        return select(reset, _Smoothing(epsilon, point.norm), _Smoothing(decayed, old.beta))
+        return select(reset, _Smoothing(least, point.norm), _Smoothing(decayed, old.beta))
 
 
 def _consistent_epsilon(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlm.iteration.stepper import Memory, Step
 from jaxlm.linalg.kernels import Solve
 from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.control import repeat
@@ -46,9 +47,19 @@ def repeated_steps(equations: Reformulated, point: Point, solve: Solve, count: i
 
 
 class Search(NamedTuple):
+    """`length` is the t of the point, or 0 if none was `found`."""
+
     point: Point
     found: Array
     evaluations: Array
+    length: Array
+
+    def as_step(
+        self, memory: Memory, evaluations: Array | int, damping: Array | None = None
+    ) -> Step:
+        """The iteration that ends here, after so many other evaluations. It stalls on a failure."""
+        step = Step(self.point, memory, evaluations + self.evaluations, stalled=~self.found)
+        return step._replace(damping=damping, step_length=self.length)
 
 
 def backtrack(
@@ -62,7 +73,9 @@ def backtrack(
 ) -> Search:
     """Find the first t of 1, shrink, shrink², … with ‖F(z + t direction)‖² ≤ bound(t).
 
-    `full_step` is the trial for t = 1. If the search fails, the point stays where it is.
+    `full_step` is the trial for t = 1. The result has the fields `point`, `found`, `evaluations`
+    and `length`, which is t. If the search fails, the point stays where it is. Its method
+    `as_step(memory, evaluations, damping=None)` gives the `Step` that ends there.
     """
     eps = epsilon(direction)
 
@@ -70,16 +83,11 @@ def backtrack(
         # Without room for rounding, a nonzero residual hides the last digits of a minimiser.
         return trial.norm**2 <= bound(t) + 4 * eps * point.norm**2
 
-    def searching(state: tuple[Search, Array]) -> Array:
-        search, t = state
-        return ~search.found & (t > eps)
-
-    def shorten(state: tuple[Search, Array]) -> tuple[Search, Array]:
-        search, t = state[0], state[1] * shrink
-        trial = equations.evaluate(point.z + t * direction)
-        return Search(trial, passes(trial, t), search.evaluations + 1), t
+    def shorten(search: Search) -> Search:
+        trial = equations.evaluate(point.z + (t := search.length * shrink) * direction)
+        return Search(trial, passes(trial, t), search.evaluations + 1, t)
 
     one = jnp.ones_like(point.norm)
-    start = Search(full_step, accept_at_once | passes(full_step, one), jnp.int32(0))
-    search, _ = repeat(searching, shorten, (start, one), _MAX_BACKTRACKS)
-    return search._replace(point=select(search.found, search.point, point))
+    start = Search(full_step, accept_at_once | passes(full_step, one), jnp.int32(0), one)
+    search = repeat(lambda s: ~s.found & (s.length > eps), shorten, start, _MAX_BACKTRACKS)
+    return select(search.found, search, search._replace(point=point, length=0 * one))

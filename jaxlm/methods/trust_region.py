@@ -106,4 +106,5 @@ class TrustRegionLM(Method):
         smaller = jnp.maximum(mu / self.damping_factor, self.min_damping)
         mu = jnp.where(ratio > self.good_ratio, smaller, mu)
         mu = jnp.where(ratio < self.poor_ratio, mu * self.damping_factor, mu)
-        return Step(new, (mu, average), 1, moved=accepted, stalled=jnp.all(trial.z == point.z))
+        step = Step(new, (mu, average), 1, moved=accepted, stalled=jnp.all(trial.z == point.z))
+        return step._replace(damping=damping, step_length=accepted.astype(d.dtype))

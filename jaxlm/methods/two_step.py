@@ -49,7 +49,7 @@ class TwoStepLM(Method):
         self, equations: Reformulated, point: Point, operator: Operator, memory: None, k: Array
     ) -> Step:
         jacobian = equations.jacobian(point, operator)
-        solve = jacobian.factor(power_damping(self.damping, point.norm, self.exponent))
+        solve = jacobian.factor(damping := power_damping(self.damping, point.norm, self.exponent))
         steps = repeated_steps(equations, point, solve, 2)
         contracts = steps.after_all.norm <= self.contraction * point.norm
         slope = jnp.dot(point.residual, jacobian.mv(steps.first))
@@ -62,4 +62,4 @@ class TwoStepLM(Method):
             bound=lambda t: point.norm**2 + self.armijo * t * slope,
             accept_at_once=contracts,
         )
-        return Step(search.point, None, 2 + search.evaluations, stalled=~search.found)
+        return search.as_step(None, 2, damping)

@@ -26,7 +26,7 @@ def make_request(
     linear_solver: LinearSolver | None,
     tol: Number | None,
     max_steps: int | None,
-    history: bool,
+    history: bool | str,
     smoothing: Number | None,
     verbose: bool,
 ) -> tuple[Request, list[int]]:
@@ -39,6 +39,8 @@ def make_request(
     steps = (
         method.default_max_steps if max_steps is None else checked_count("max_steps", max_steps, 0)
     )
+    if isinstance(history, str) and history != "iterates":
+        raise ValueError(f'history must be True, False or "iterates", but is {history!r}')
     if tol is not None:
         tol = checked_number("tol", tol, Interval("[0, inf)"))
     if smoothing is not None:
@@ -54,7 +56,7 @@ def make_request(
     request = Request(  # Its numbers become arrays in `in_own_precision`.
         problem,
         start,
-        method,
+        method := method.prepared(dtype),
         linear_solver,
         tol=tol,  # type: ignore[arg-type]
         gradient_smoothing=smoothing,  # type: ignore[arg-type]
@@ -65,9 +67,12 @@ def make_request(
         may_be_unweighted=problem.may_be_unweighted(),
         verbose=bool(verbose),
         avoids_nan=bool(history and jax.debug_nans.value),
+        records_iterates=isinstance(history, str),
     )
-    scalars = jax.tree.leaves((method, linear_solver, tol, smoothing, request.max_steps))
-    return request, ranks + [0] * len(scalars)
+    # These are scalars, but for what a user's φ closes over.
+    rest = jax.tree.leaves_with_path((method, linear_solver, tol, smoothing, request.max_steps))
+    captured = jax.tree_util.GetAttrKey("captured")
+    return request, ranks + [np.ndim(leaf) if captured in path else 0 for path, leaf in rest]
 
 
 def _check_type(name: str, value: Any, kind: type, example: str) -> None:

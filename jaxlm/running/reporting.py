@@ -47,6 +47,24 @@ def _complementary_value(request: Request, form: Problem, best: Result) -> Array
     return jnp.where(pad_to(noise, best.value.size, False), 0, best.value)
 
 
+def history_entry(request: Request, instance: Instance, x: Array, norm: Array) -> History:
+    value = instance.system.fn(x)
+    residual = instance.test.measure(x, value, instance.linearize(x), instance.scaling).residual
+    if not request.records_iterates:
+        return History(norm, residual)
+    return History(norm, residual, request.form.unpack(x, value).x)
+
+
+def blank_history(request: Request, instance: Instance) -> History | None:
+    if request.history_length is None:
+        return None
+    norm = jax.ShapeDtypeStruct((), request.dtype)
+    entry = jax.eval_shape(instance.entry, instance.start, norm)
+    entry = entry._replace(damping=norm, step_length=norm) if request.records_iterates else entry
+    blank, length = jnp.inf if request.avoids_nan else jnp.nan, request.history_length
+    return jax.tree.map(lambda like: jnp.full((length, *like.shape), blank, like.dtype), entry)
+
+
 def reported(
     request: Request,
     instance: Instance,
@@ -64,20 +82,22 @@ def reported(
         value = jnp.where(status == Status.SOLVED, _complementary_value(request, form, best), value)
     variables = form.unpack(best.x, value)
     residual = jnp.where(status == Status.INVALID_DATA, jnp.inf, best.residual)
-    history = None if stats.history is None else History(stats.history)
     ending = status == Status.SOLVED, status, residual
-    solution = request.problem.solution(*variables, *ending, stats.steps, stats.counts, history)
+    solution = request.problem.solution(
+        *variables, *ending, stats.steps, stats.counts, stats.history
+    )
     problem, x = request.problem, best.x
     if form is not problem:
         x = problem.pack(variables, jnp.ones(problem.system().size, x.dtype))
     cost = problem.cost(x, best.value if form is problem else problem.system().fn(x))
     farkas = jax.tree.map(lambda ray: jnp.where(status == Status.STALLED, ray, 0), stats.farkas)
+    steep = jax.tree.map(lambda flag: flag & (status != Status.SOLVED), stats.lacks_slope)
     return replace(
         solution,
         cost=cost,
         stage=stats.stage,
         certificate=farkas and problem.certificate(farkas),
-        _diagnosis=_diagnosis(request, instance, best, status, explain),
+        _diagnosis=replace(_diagnosis(request, instance, best, status, explain), lacks_slope=steep),
     )
 
 

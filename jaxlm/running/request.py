@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -47,6 +46,7 @@ class Request(Node):
     may_be_unweighted: bool = static()
     verbose: bool = static(default=False)
     avoids_nan: bool = static(default=False)
+    records_iterates: bool = static(default=False)
 
     @property
     def form(self) -> Problem:
@@ -57,19 +57,20 @@ class Request(Node):
         rest = cast(replace(self, problem=None), self.dtype)
         return replace(rest, problem=self.problem.in_precision(self.dtype))
 
+    @property
+    def history_bytes(self) -> int:
+        """About what one instance's history takes."""
+        columns = 4 + self.problem.unknown_count() if self.records_iterates else 2
+        return (self.history_length or 0) * columns * np.dtype(self.dtype).itemsize
+
     def require_room_for_history(self, count: int) -> None:
-        needed = count * (self.history_length or 0) * np.dtype(self.dtype).itemsize
+        needed = count * self.history_bytes
         if needed > _MOST_HISTORY_BYTES:
             raise ValueError(
                 f"The history of {count:,} instances with max_steps + 1 = {self.history_length:,} "
                 f"entries each takes {needed / 2**30:.3g} GiB of memory, over the limit of "
                 f"{_MOST_HISTORY_BYTES / 2**30:.3g} GiB. Lower max_steps, or split the batch."
             )
-
-    def blank_history(self) -> Array | None:
-        if self.history_length is None:
-            return None
-        return jnp.full(self.history_length, jnp.inf if self.avoids_nan else jnp.nan, self.dtype)
 
     def system(self, problem: Problem) -> System:
         """The system of `problem` or of `form`, with any added weight."""
@@ -94,7 +95,7 @@ def _footprint(request: Request) -> Footprint:
     lapack = request.problem.calls_lapack()
     takes_turns = request.verbose or request.linear_solver.factors_on_host(system)
     # x, s and y, the unknowns and the two scales, a certificate, and the history.
-    result = (5 * system.size + (request.history_length or 0)) * system.dtype.itemsize
+    result = 5 * system.size * system.dtype.itemsize + request.history_bytes
     return Footprint(
         system.rows - eliminated, system.size - eliminated, lapack, takes_turns, result
     )

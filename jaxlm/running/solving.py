@@ -10,7 +10,7 @@ from jax import Array
 from jaxlm.iteration.instance import Instance
 from jaxlm.iteration.statistics import Statistics
 from jaxlm.problems.base import Problem
-from jaxlm.running.reporting import reported
+from jaxlm.running.reporting import blank_history, history_entry, reported
 from jaxlm.running.request import Request
 from jaxlm.solution import Solution
 from jaxlm.support.compiling import jitted
@@ -45,7 +45,7 @@ def first_attempt(request: Request) -> Outcome:
     valid = _is_valid(request, scaling)
     # An invalid instance takes no step, so that it does not hold up its chunk.
     instance = _set_up(request, scaling, jnp.where(valid, request.max_steps, 0))
-    stats = Statistics.zero(request.blank_history(), _no_certificate(request.problem))
+    stats = Statistics.zero(blank_history(request, instance), _no_certificate(request.problem))
     best, stats = request.method.run(instance, _known_value(request, instance), stats)
     # Even without a step left, the default test has allowances that only the fallbacks make.
     can_go_on = (stats.steps < request.max_steps) | (request.tol is None)
@@ -108,6 +108,8 @@ def _set_up(request: Request, scaling: Scaling | None, max_steps: Array | int) -
         default_start=not jax.tree.leaves(request.start),
         verbose=request.verbose,
     )
+    if request.history_length is not None:
+        instance = replace(instance, observe=functools.partial(history_entry, request, instance))
     if scaling is None or method.published or problem.region() is None:
         return instance
     return replace(

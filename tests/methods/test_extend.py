@@ -86,3 +86,18 @@ def test_a_method_with_a_memory_and_a_swept_parameter(kind, dtype, reformulation
 
     for sol in jax.vmap(solve)(dtype([0.3, 0.7])).raise_for_status():
         assert sample.violation(problem, sol) < np.finfo(dtype).eps ** 0.5
+
+
+@pytest.mark.parametrize(
+    ("first", "returned", "message"),
+    [
+        (1.0, lambda point: Step(point, None, 1), r"memory like that of init, which is array\[\]"),
+        (None, lambda point: Step(point, point.norm, 1), "define init"),
+        (0, lambda point: Step(point, point.z, 1), r"array\[\], but returned array\[1\]"),
+        (None, lambda point: point, "must return Step"),
+    ],
+)
+def test_a_method_that_forgets_its_memory_is_told_so(first, returned, message):
+    members = {"init": lambda *_: first, "step": lambda self, _, point, *rest: returned(point)}
+    with pytest.raises(TypeError, match=f"Forgetful.step.*{message}"):
+        jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0]), method=type("Forgetful", (Method,), members)())

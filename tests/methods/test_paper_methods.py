@@ -84,7 +84,7 @@ def test_a_rejected_step_needs_no_new_jacobian():
     )
     rejections = np.sum(np.diff(sol.history.norm) == 0, axis=1)
     assert rejections.any()
-    assert np.array_equal(sol.stats.jacobians, 1 + np.asarray(sol.steps) - rejections)
+    assert np.array_equal(sol.stats.jacobians, np.asarray(sol.steps) - rejections)
 
 
 @pytest.mark.parametrize(

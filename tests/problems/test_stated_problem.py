@@ -200,7 +200,7 @@ REFUSED = {
     "q has masked": lambda: jaxlm.LCP(EYE, MASKED),
     r"args\[0\] has masked": lambda: jaxlm.LeastSquares(lambda c, y: c - y, MASKED),
     "is boolean": lambda: solve(jaxlm.Equations(lambda x: x * x == 4), 1.0),
-    "7.45 GiB": lambda: jaxlm.solve_batch(jaxlm.LCP([[1]], np.ones((200_000, 1))), history=True),
+    "14.9 GiB": lambda: jaxlm.solve_batch(jaxlm.LCP([[1]], np.ones((200_000, 1))), history=True),
 }
 
 

@@ -24,7 +24,9 @@ def active_set_start(instance: Instance, stats: Statistics) -> tuple[Array, Stat
         error = instance.test.error(start, system.fn(start), instance.scaling)
         usable &= error > instance.tolerance
     before, after = (equations.evaluate(equations.variable(x)).norm for x in (start, found))
-    stepped = stats.with_first_norm(before).after_step(after)
+    stepped = stats.with_first(instance.entry(start, before)).after_step(
+        instance.entry(found, after)
+    )
     stepped.show(instance, Label(("ActiveSet",)), usable, norm=after)
     return select(usable, (found, stepped), (start, stats))
 
@@ -58,7 +60,7 @@ def _into_box(box: Box, x: Array) -> Array:
     """The paired entries of a random vector, folded to lie within their bounds."""
     x, lower, upper = x[: box.size], box.lower, box.upper
     if box.cones is not None:
-        return box.cones.projected(jnp.where(box.cones.heads, jnp.abs(x), x))
+        return box.cones.projected(jnp.where(box.cones.identity, jnp.abs(x), x))
     centre = jnp.clip(0, lower, upper)
     inward = jnp.where(centre == lower, jnp.abs(x), jnp.where(centre == upper, -jnp.abs(x), x))
     return jnp.where(

@@ -94,7 +94,9 @@ def plan_for(instance: Instance) -> list[Attempt]:
 
 
 # A first attempt gives up early, because a slow instance holds up the others in its chunk.
-_FIRST_NEWTON = Attempt(Newton(low_precision=True, keeps_inside=True), Origin.START, StallLimit(10, 0.9, 100))
+_FIRST_NEWTON = Attempt(
+    Newton(low_precision=True, keeps_inside=True), Origin.START, StallLimit(10, 0.9, 100)
+)
 # A cost levels off above zero, so here any real decrease counts as progress.
 _FIRST_LM = Attempt(
     LevenbergMarquardt(low_precision=True), Origin.START, StallLimit(10, 1 - 1e-6, 200)
