@@ -26,7 +26,11 @@ SIGNATURES = {
     "FisherMarket": "utilities budgets supply",
     "FrictionContact": "W q mu",
     "NCP": "fn args w cones",
-    "WCP": "fn w m args",
+    "WCP": "fn w m args cones",
+    "PSD": "k",
+    "svec": "X",
+    "smat": "v",
+    "ComplementarityFunction": "phi",
     "MCP": "fn lower upper args w",
     "Equations": "fn args lower upper",
     "LeastSquares": "fn args lower upper loss f_scale where",
@@ -72,6 +76,7 @@ def test_the_public_surface_is_pinned():
     assert set(jaxlm.testproblems.__all__) == {
         *("random_wlcp", "random_centering_qp", "noisy_wlcp"),
         *("luksan_ncp", "LUKSAN_SYSTEMS", "smoothing_example"),
+        *("csizmadia_lcp", "random_sufficient_lcp", "random_cone_wlcp", "random_market"),
     }
 
 
