@@ -46,6 +46,10 @@ bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/programs.py --only dense controllers $(if $(CASES),--cases $(CASES))
 	$(BIN)/python benchmarks/fits.py --only peaks
+	$(BIN)/python benchmarks/functions.py
+	$(BIN)/python benchmarks/roads.py $(if $(CASES),--cases $(CASES))
+	$(BIN)/python benchmarks/cones.py
+	$(BIN)/python benchmarks/size.py
 	$(BIN)/python benchmarks/costs.py
 
 # JAX's CUDA plugin complains in every process that finds no GPU, so it gets its own environment.

@@ -1,4 +1,4 @@
-"""optimistix's Newton method on complementarity problems. For a wLCP it returns (x, s, y).
+"""optimistix's Newton method on equations and wLCPs. For a wLCP it returns (x, s, y).
 
 It gets the best residual we know for it, Fischer–Burmeister at τ = 0 and power 1, and stops as soon
 as that is within jaxlm's default tolerance.
@@ -63,6 +63,10 @@ def newton(p):
 
     z = _root(residual, jnp.ones_like(p.w, shape=2 * n), jnp.zeros_like(p.a[n:]))
     return jnp.split(z, [n, 2 * n])
+
+
+def newton_on_equations(fn, start):
+    return _root(lambda x, _: fn(x), start, start[:0])
 
 
 def newton_on_ncp(fn, start):

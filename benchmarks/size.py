@@ -56,15 +56,46 @@ JOBS = {
 }
 
 
-def fusions(name):
-    fn, count, shapes = JOBS[name]
+def compiled(fn, count, shapes):
+    """The fusions, and the seconds that tracing and compiling took."""
+    began = time.perf_counter()
     types = [jax.ShapeDtypeStruct((count, *shape), np.float64) for shape in shapes]
-    return len(re.findall(r" fusion\(", jax.jit(fn).lower(*types).compile().as_text()))
+    text = jax.jit(fn).lower(*types).compile().as_text()
+    return len(re.findall(r" fusion\(", text)), time.perf_counter() - began
+
+
+def fusions(name):
+    return compiled(*JOBS[name])[0]
+
+
+def by_peers():
+    """The same jobs, in the same order. The tests count fusions without these libraries."""
+    import optimistix
+    import peers
+    import qpax
+
+    def by_qpax(q, P, A, lower, upper):
+        return qpax.solve_qp_primal(P, q, A[:16], upper[:16], A[16:], upper[16:], solver_tol=1e-8)
+
+    def by_lm(data):
+        solver = optimistix.LevenbergMarquardt(1e-8, 1e-8)
+        return optimistix.least_squares(decay, solver, jnp.ones(4), data, throw=False).value
+
+    def by_newton(b):
+        return peers.newton_on_equations(lambda x: chain(x, b), jnp.zeros(10))
+
+    return [
+        jax.vmap(lambda *data: peers.newton(jaxlm.WLCP(*data))[0]),
+        with_gradient(jax.vmap(by_qpax)),
+        jax.vmap(by_lm),
+        with_gradient(jax.vmap(by_newton)),
+    ]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(f"JAX {jax.__version__}\n\n| job | fusions | first call (s) |\n|---|---|---|")
-    for name in JOBS:
-        start, count = time.perf_counter(), fusions(name)
-        print(f"| {name} | {count} | {time.perf_counter() - start:.1f} |", flush=True)
+    print(f"JAX {jax.__version__}\n\n| job | fusions | first call (s) | the peer's (s) | ratio |")
+    print("|---" * 5 + "|")
+    for (name, (fn, *shapes)), peer in zip(JOBS.items(), by_peers(), strict=True):
+        (_, theirs), (count, ours) = compiled(peer, *shapes), compiled(fn, *shapes)
+        print(f"| {name} | {count} | {ours:.1f} | {theirs:.1f} | {ours / theirs:.1f} |", flush=True)
