@@ -30,6 +30,7 @@ nav:
       - programs.md
       - equilibria.md
       - contact.md
+      - own-method.md
       - gallery.md
   - Using jaxlm:
       - problems.md

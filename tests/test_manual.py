@@ -56,8 +56,9 @@ def test_examples(path, tmp_path):
     assert (tmp_path / "figures" / f"{path.stem}.png").exists()
 
 
-def test_the_gallery_includes_the_example_of_each_picture():
-    included = re.findall(r'^--8<-- "(.*)"$', (ROOT / "docs/gallery.md").read_text(), re.MULTILINE)
+def test_the_manual_includes_the_example_of_each_picture():
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    included = re.findall(r'^--8<-- "(.*)"$', pages, re.MULTILINE)
     pictures = ROOT.glob("docs/pictures/*.png")
     assert sorted(included) == sorted(f"examples/{picture.stem}.py" for picture in pictures)
 
