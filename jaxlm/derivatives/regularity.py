@@ -95,8 +95,12 @@ def _is_tangent(linearised: Linearised, K: Factored, null: Array, cutoff: Array)
 
         start = null, jnp.array(False)
         v, arrived = repeat(lambda state: ~state[1], chord_step, start, settings.chord_steps)
-        # If a fit's rows undo the move, only the squaring in its Hessian made that singular.
-        return arrived & (system.is_square or norm_inf(v) > settings.null_move / 2)
+        if system.is_square:
+            return arrived
+        # If a fit's rows undo the move, or J is not singular, only squaring made its Hessian so.
+        rest = null - linear.filtered(null)
+        is_null = norm_inf(jacobian.mv(rest)) <= norm_inf(rest) * norm_inf(rounding)
+        return arrived & is_null & (norm_inf(v) > settings.null_move / 2)
 
     straight = system.is_square and all_of(jnp.abs(change(null)) <= tol.ulps * rounding)
     return rarely(jnp.logical_not(straight), after_projection, jnp.asarray(straight))

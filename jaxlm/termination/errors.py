@@ -147,7 +147,8 @@ class Candidate:
         # At a degenerate pair the step is a compromise of two active sets, and vouches for neither.
         short = usable & all_of(jnp.abs(step) <= most) & ~self.is_degenerate()
         if system.box.cones is not None:  # Far out, curvature makes K regular for any rows.
-            consistent &= self.rounding_is_below_constants(tol.rounding_in_cones)
+            rounding, most = self._rounding_and_limit(tol.rounding_in_cones)
+            consistent &= norm_inf(rounding) <= norm_inf(most)
         return Estimate(step, noise, regular, short, consistent & accurate)
 
     def is_degenerate(self) -> Array:
@@ -184,9 +185,9 @@ class Candidate:
         has_one = constants > tol.floor * norm_inf(constants)
         return jnp.where(has_one, rounding, 0), fraction * constants
 
-    def rounding_is_below_constants(self, fraction: float) -> Array:
+    def rounding_is_below_constants(self) -> Array:
         """Whether x is so moderate that rounding hides no contradiction between any rows."""
-        return all_of(jnp.less_equal(*self._rounding_and_limit(fraction)))
+        return all_of(jnp.less_equal(*self._rounding_and_limit(tolerances(self.x).contradiction)))
 
     def _is_consistent(self, linear: Linearisation, residual: Array) -> Array:
         """Whether |yᵀr| + ε|y|ᵀt is a small part of |y|ᵀconstants, for each left null vector y.

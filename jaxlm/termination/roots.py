@@ -129,7 +129,7 @@ class RootTest(TerminationTest):
             most = min(tol.backward, tol.forward_in_program * tol.curved)
             error = jnp.where(found.is_degenerate(), min(tol.singular, most), most)
             passes = definite & all_of(found.rows_within(error, self._floor))
-            passes &= found.rounding_is_below_constants(tol.contradiction)
+            passes &= found.rounding_is_below_constants()
         else:
             estimate = found.cheap_estimate()
             passes = all_of(found.rows_within(tol.backward)) & estimate.short & estimate.accurate
@@ -208,10 +208,10 @@ class RootTest(TerminationTest):
         """The size below which an unknown counts as zero.
 
         In a program it is the rounding that modelling tools leave in data. Elsewhere a whole block
-        of unknowns may rightly be that small, and it is where the squares in φ underflow.
+        of unknowns may rightly be that small, and it is near where the squares in φ underflow.
         """
-        system, least = self.system, 4 * underflow(self.start) ** 0.5
-        least = tolerances(self.start).floor if system.convex else least
+        system, tol = self.system, tolerances(self.start)
+        least = tol.floor if system.convex else underflow(self.start) ** tol.floor_power
         return jnp.where(system.weighted, 0, least * jnp.minimum(self.scaling.unknowns, 1))
 
     def _is_at_rounding(self, x: Array, value: Array, operator: Operator) -> Array:

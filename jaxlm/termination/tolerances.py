@@ -21,7 +21,7 @@ class Tolerances(NamedTuple):
     forward: float
     forward_in_program: float
     contradiction: float  # The most by which dependent rows may disagree, beside their constants.
-    rounding_in_cones: float  # Likewise for an ulp of a cone's rows. Sixteen are ten times τ.
+    rounding_in_cones: float  # An ulp of any row, beside the largest constant. Sixteen are 10τ.
     far: float  # |x| > far × its scale counts as divergence.
     promising: float  # √backward: one Newton step from the tolerance, and worth a test.
     curved: float  # With all eigenvalues of a scaled P above this, the backward error bounds x's.
@@ -31,6 +31,7 @@ class Tolerances(NamedTuple):
 
     ulps: int = 16  # A sum of many terms is computed to within so many ulps of their magnitudes.
     floor: float = 2.0**-48  # What float64's rounding leaves in data, as in the row 0 ≤ −1e-17.
+    floor_power: float = 0.45  # Of an underflow. Nearer its root, a tail gains one entry a step.
     pole: float = 0.75  # A row's floor is min(|G′|·floor, ‖floor‖^pole), as G′ may be huge.
     corrections: int = 7  # Newton steps enough to clear a decaying tail and find its active set.
     shrinking: float = 0.99  # At a root of multiplicity below 100, a step leaves less of x.
