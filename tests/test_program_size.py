@@ -11,10 +11,10 @@ import jaxlm
 SIZE = runpy.run_path(Path(__file__).parent.parent / "benchmarks" / "size.py")
 # Compile time follows the number of fusions. Each limit is half above docs/performance.md's count.
 LIMITS = {
-    "wLCP batch": 965,
-    "QP layer with its gradient": 1600,
-    "fit": 740,
-    "root layer with its gradient": 1050,
+    "wLCP batch": 990,
+    "QP layer with its gradient": 1640,
+    "fit": 730,
+    "root layer with its gradient": 1120,
 }
 
 

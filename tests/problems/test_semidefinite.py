@@ -171,9 +171,14 @@ def test_nearest_correlation_matrices_agree_with_clarabel(dtype):
         return jaxlm.solve_batch(jaxlm.WLCP(*map(dtype, (P, Q, R)), a, 0, [PSD(k)])).x
 
     x, slope = jax.jvp(nearest, (dtype(G),), (dtype(E),))
-    here, up, down = (np.array([by_clarabel(g, A) for g in G + h * E]) for h in (0, 3e-3, -3e-3))
-    np.testing.assert_allclose(x, here, atol=2e-4 if dtype == np.float32 else 2e-6)
-    np.testing.assert_allclose(slope, (up - down) / 6e-3, atol=2e-3)
+
+    def at(h):
+        return np.array([by_clarabel(g, A) for g in G + h * E])
+
+    # Now and then Clarabel ends 2e-5 off, which spoils one difference.
+    differences = np.median([(at(h) - at(-h)) / (2 * h) for h in (1e-3, 2e-3, 4e-3)], axis=0)
+    np.testing.assert_allclose(x, at(0), atol=2e-4 if dtype == np.float32 else 2e-6)
+    np.testing.assert_allclose(slope, differences, atol=1e-3)
 
 
 @pytest.mark.slow
