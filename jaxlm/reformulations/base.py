@@ -16,7 +16,7 @@ class Reformulation(Tunable):
 
     # Whether u is something other than x.
     changes_variables: ClassVar[bool] = False
-    # If not, each step is preceded by a check.
+    # If not, a step that gets nowhere is examined for a missing slope.
     has_finite_slopes: ClassVar[bool] = True
 
     def prepared(self, dtype: np.dtype) -> "Reformulation":
