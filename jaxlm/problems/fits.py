@@ -115,7 +115,7 @@ class LeastSquares(WithinBounds):
         return self.tempered(jnp.where(self.where, self.fn.tolerant(unknowns, self.args), 0))
 
     def system(self) -> System:
-        fit = self._system(Fit)
+        fit = replace(self._system(Fit), may_have_kinks=not self.fn.is_smooth)
         if self.loss not in REDESCENDING:
             return fit
         return RobustFit(**vars(fit), relaxed=replace(self, loss="soft_l1").system())

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlm.linalg.operators import Matrix, Operator
 from jaxlm.linalg.structured.blocks import Blocks
 from jaxlm.support.numerics import all_of, concatenate, epsilon, pad_to
 from jaxlm.systems.cones.base import Cones
@@ -177,8 +178,20 @@ class SlackRoots(Roots):
         return concatenate([x[: s.size], s, x[2 * s.size :]])
 
 
+@dataclass(frozen=True, kw_only=True)
 class Fit(System):
-    """Minimise ‖G‖ over the domain."""
+    """Minimise ‖G‖ over the domain.
+
+    Attributes:
+        may_have_kinks: False spares the code for them, which holds two more copies of G′.
+    """
+
+    may_have_kinks: bool = True
+
+
+def shows_kinks(system: System, operator: Operator) -> bool:
+    """Whether to look for a fit's kinks. That mixes Jacobians, which must be dense."""
+    return isinstance(system, Fit) and system.may_have_kinks and isinstance(operator, Matrix)
 
 
 class ConvexProgram(System):

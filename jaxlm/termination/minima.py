@@ -24,6 +24,7 @@ from jaxlm.support.control import rarely, repeat
 from jaxlm.support.numerics import all_of, any_of, inner, inset, magnitudes, norm, norm_1, safe_norm
 from jaxlm.support.pytree import select
 from jaxlm.systems.scaling import Scaling
+from jaxlm.systems.system import shows_kinks
 from jaxlm.termination.asymptotes import Rank, rank_at
 from jaxlm.termination.base import (
     Effort,
@@ -72,7 +73,7 @@ class MinimumTest(TerminationTest):
 
     def _on_either_side(self, at: Model, effort: Array | Effort) -> Array:
         """The tests by QR. A stalled point that fails them is tried once more, as a kink."""
-        if is_first_attempt(effort) or not isinstance(at.operator, Matrix):
+        if is_first_attempt(effort) or not shows_kinks(self.system, at.operator):
             return _by_qr(at, effort)
 
         def attempt(state: tuple[Matrix, Array, Array]) -> tuple[Matrix, Array, Array]:

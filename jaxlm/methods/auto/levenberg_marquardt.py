@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.iteration.stepper import Step
-from jaxlm.linalg.operators import Jacobian, Matrix, Operator
+from jaxlm.linalg.operators import Jacobian, Operator
 from jaxlm.methods.auto.kinks import along_kink
 from jaxlm.methods.auto.merit import OnSmoothMerit
 from jaxlm.methods.auto.subspace import subspace_minimum
@@ -22,7 +22,7 @@ from jaxlm.reformulations.reformulated import Point, Reformulated
 from jaxlm.support.control import rarely
 from jaxlm.support.numerics import concatenate, epsilon, inner, norm, norm_inf, positive_or
 from jaxlm.support.pytree import select, static
-from jaxlm.systems.system import Fit
+from jaxlm.systems.system import Fit, shows_kinks
 
 
 class _Settings(NamedTuple):
@@ -146,7 +146,7 @@ class LevenbergMarquardt(OnSmoothMerit):
         self, equations: Reformulated, point: Point, operator: Operator, memory: _Memory
     ) -> Step:
         trial, fit = self._trial(equations, point, operator, memory), memory.fit
-        follows_kinks = not self.low_precision and isinstance(operator, Matrix)
+        follows_kinks = not self.low_precision and shows_kinks(equations.system, operator)
         if fit is not None:
             trial = _by_subspace(point, trial, fit)
             if follows_kinks:

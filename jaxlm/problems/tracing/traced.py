@@ -38,6 +38,13 @@ _FACTORISATIONS = frozenset(
     "lu cholesky triangular_solve qr geqrf geqp3 householder_product ormqr svd eig eigh "
     "schur hessenberg tridiagonal tridiagonal_solve".split()
 )
+# The operations that make no kink. Roots are not among them, as √(x²) is |x|.
+_SMOOTH = frozenset(
+    "add add_any sub neg mul div integer_pow square exp exp2 expm1 log log1p logistic sin cos tan "
+    "atan sinh cosh tanh erf erfc lgamma dot_general reduce_sum cumsum conv_general_dilated fft "
+    "real imag complex broadcast_in_dim reshape squeeze transpose rev slice split concatenate "
+    "stack unstack pad iota copy convert_element_type jit scan".split()
+)
 
 
 class Traced:
@@ -51,6 +58,7 @@ class Traced:
         rules_hold_arrays: Whether those rules close over arrays.
         calls_lapack: Whether it factors a matrix, or one of those rules does.
         has_powers: Whether it takes a power or a square root, which may have no slope at zero.
+        is_smooth: Whether it is sure to have no kink.
     """
 
     def __init__(
@@ -77,6 +85,7 @@ class Traced:
         self.captures = len(self.inputs)
         self.inputs += closed.in_avals[arrays + numbers + 1 :]
         self.has_powers = not operations.isdisjoint(GUARDED)
+        self.is_smooth = operations <= _SMOOTH
         self.rules: Hashable = None
         self.rules_hold_arrays = False
         if operations & CUSTOM_RULES:
