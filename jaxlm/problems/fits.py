@@ -13,6 +13,7 @@ from jaxlm.problems.entries import as_entries, is_tree
 from jaxlm.problems.equations import WithinBounds
 from jaxlm.problems.functions import FunctionProblem, Shared
 from jaxlm.problems.losses import LOSSES, REDESCENDING, tempered
+from jaxlm.problems.tracing.plateaus import without_plateaus
 from jaxlm.problems.tracing.signature import IMAGINARY, Layout
 from jaxlm.solution import RowNames
 from jaxlm.support.arrays import as_array
@@ -115,7 +116,11 @@ class LeastSquares(WithinBounds):
         return self.tempered(jnp.where(self.where, self.fn.tolerant(unknowns, self.args), 0))
 
     def system(self) -> System:
-        fit = replace(self._system(Fit), may_have_kinks=not self.fn.is_smooth)
+        def stand_in() -> System:
+            return replace(self, loss="linear", fn=self.fn.changed(without_plateaus)).system()
+
+        smooth = self.fn.is_smooth
+        fit = replace(self._system(Fit), may_have_kinks=not smooth, without_plateaus=stand_in)
         if self.loss not in REDESCENDING:
             return fit
         return RobustFit(**vars(fit), relaxed=replace(self, loss="soft_l1").system())

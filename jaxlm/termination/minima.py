@@ -81,6 +81,7 @@ class MinimumTest(TerminationTest):
             passes, (between, kinked) = _by_qr(model, effort), across_kink(model)
             return between, passes, kinked & ~passes & (effort != Effort.UNDER_WAY)
 
+        assert isinstance(at.operator, Matrix)
         start = at.operator, jnp.array(False), jnp.array(True)
         return repeat(lambda state: state[2], attempt, start, 2)[1]
 

@@ -68,9 +68,8 @@ class Tolerances(NamedTuple):
     # The moves that look for a lower ‖F‖, as multiples of an unknown's size, of ‖F‖ / ‖Jⱼ‖, and of
     # the unknown itself. The first three are local, and the others look for the end of a plateau.
     probes: _Moves = ((1e-3, 0, 0), (0.1, 0, 0), (0, 0.1, 0), (0, 0, 1), (1e3, 0, 0))
-    sweep: int = 101  # A sweep repeats them at so many scales, a prime,
-    sweep_range: float = 1e4  # up to this one. They are 10% apart.
-    lattice: int = 37  # The stride between the unknowns' scales, so that they do not move alike.
+    # Unknowns that seem unused move together by these multiples of their sizes, both ways.
+    joint_probes: tuple[float, ...] = (1, 1e3, 1e7)
 
     @property
     def rounding(self) -> float:

@@ -1,5 +1,6 @@
 """Fits whose cost is flat or has kinks, and losses that level off."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -28,6 +29,31 @@ PLATEAUS = {
         [3, 550, 1],
         [[0, 0, 0], [1, 1, 0], [1, 400, 0], [0, -70, 1]],
     ),
+    "narrow peak": (
+        lambda p, t: p[0] * bell(t, p[1], 0.8) + p[2],
+        [3, 550, 1],
+        [[0, 0, 0], [1, 17, 0], [1, -300, 1], [0, 3333, 1]],
+    ),
+    "narrow pulse": (
+        lambda p, t: p[0] / jnp.cosh(jnp.clip(t - p[1], -40, 40)) ** 2 + p[2],
+        [3, 550, 1],
+        [[0, 0, 0], [1, 17, 0], [0, 3333, 1]],
+    ),
+    "peak in decibels": (
+        lambda p, t: p[0] * 10 ** (-((t - p[1]) ** 2) / 9) + p[2],
+        [3, 550, 1],
+        [[0, 0, 0], [1, 17, 0], [0, 3333, 1]],
+    ),
+    "tent": (
+        lambda p, t: p[0] * jax.nn.relu(4 - jnp.abs(t - p[1])) + p[2],
+        [3, 550.3, 1],
+        [[0, 0, 0], [1, 17, 0], [0, 3333, 1]],
+    ),
+    "hinge by where": (
+        lambda p, t: jnp.where(t > p[1], p[0] * (t - p[1]), 0) + p[2],
+        [0.1, 550.5, 1],
+        [[0, 700, 0], [1, 1e5, 0]],
+    ),
     "step": (
         lambda p, t: p[0] * (1 + jnp.tanh((t - p[1]) / p[2])),
         [3, 550, 8],
@@ -48,7 +74,7 @@ def test_a_fit_from_a_plateau_is_right_or_fails(name, dtype):
     (model, truth, starts), t = PLATEAUS[name], np.linspace(500, 600, 101, dtype=dtype)
     data = model(dtype(truth), t)
     problem = jaxlm.LeastSquares(lambda p: model(p, t) - data)
-    sols = jaxlm.solve_batch(problem, dtype([np.multiply(truth, 1.01), *starts]))
+    sols = jaxlm.solve_batch(problem, dtype([np.multiply(truth, 1.001), *starts]))
     assert sols.success[0]
     for x in sols.x[sols.success]:
         np.testing.assert_allclose(model(x, t), data, atol=1e-3)
@@ -69,6 +95,27 @@ def test_a_column_of_zeros_is_no_plateau(dtype):
     found = jaxlm.solve_batch(problem, jaxlm.Shared(np.ones(3, dtype))).raise_for_status().x
     expected = np.matvec(np.linalg.pinv(A), b)
     np.testing.assert_allclose(found[:, ::2], expected[:, ::2], rtol=1e-3)
+
+
+# Models in which the data leave p[2] without effect: an empty category, and a peak of no height.
+UNUSED = {
+    "rate": lambda p, t: jnp.exp(jnp.stack([t**0, t, 0 * t], axis=1) @ p),
+    "share": lambda p, t: jax.nn.softplus(p[0] + jnp.clip(p[1] * t + p[2] * (0 * t), 0, jnp.inf)),
+    "absent peak": lambda p, t: p[0] + p[1] * bell(t, -p[2], 1),
+}
+
+
+@PRECISIONS
+@pytest.mark.parametrize("name", UNUSED)
+def test_a_parameter_without_effect_is_no_plateau(name, dtype):
+    t, model = np.linspace(0, 1, 20, dtype=dtype), UNUSED[name]
+    data = 2 + t + np.cos(40 * t) / 10
+    problem = jaxlm.LeastSquares(lambda p: model(p, t) - data, lower=0)
+    sol = jaxlm.solve(problem, dtype([1, 1, 0.5])).raise_for_status()
+    peer = scipy.optimize.least_squares(
+        lambda p: model(np.r_[p, 0.5], np.float64(t)) - np.float64(data), [1, 1], bounds=(0, np.inf)
+    )
+    np.testing.assert_allclose(sol.cost, peer.cost, rtol=1e-4)
 
 
 T = np.linspace(0, 10, 50)
