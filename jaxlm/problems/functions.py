@@ -14,6 +14,7 @@ from jaxlm.problems.base import Prepared, Problem, Variables
 from jaxlm.problems.labels import checked_labels
 from jaxlm.problems.narrowing import narrowed
 from jaxlm.problems.tracing.blocks import named
+from jaxlm.problems.tracing.branches import as_selection
 from jaxlm.problems.tracing.detection import detect_pattern, pattern_if_sparse
 from jaxlm.problems.tracing.signature import IMAGINARY, ArraySpec, Layout, Signature
 from jaxlm.problems.tracing.traced import trace
@@ -176,7 +177,7 @@ class FunctionProblem(Problem):
 
     def with_finite_slopes(self) -> Self:
         # The search for a root does without them, as a huge slope would make its row look huge.
-        return replace(self, fn=self.fn.guarded)
+        return replace(self, fn=self.fn.changed(as_selection).guarded)
 
     def hides_a_slope(self, x: Array, moving: list[int]) -> Array | bool:
         moved = {i: self.args[i] for i in moving if i < len(self.args) and is_float(self.args[i])}

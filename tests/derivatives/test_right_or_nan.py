@@ -247,3 +247,42 @@ def test_a_mask_keeps_a_shared_gradient_and_hessian_finite():
     assert np.isnan(
         jax.grad(lambda q: jnp.diff(jaxlm.solve(jaxlm.LCP(-np.eye(2), q)).x)[0])(-np.ones(2))
     ).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jaxlm.Equations, jaxlm.NCP, jaxlm.LeastSquares])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_reverse_mode_through_a_branch_that_differs_in_a_batch(kind, dtype):
+    def fn(x, a):  # The first branch is NaN where it is not taken.
+        return jax.lax.cond(a > 1, lambda: x - jnp.log(a - 1), lambda: x**3 - a)
+
+    def total(a):
+        return jaxlm.solve_batch(kind(fn, (a,)), jaxlm.Shared(dtype(1))).x.sum()
+
+    np.testing.assert_allclose(jax.grad(total)(dtype([0.125, 5])), [4 / 3, 1 / 4], rtol=1e-3)
+
+
+def with_a_repeated_row(t):
+    a, q = jnp.stack([t**0, t]), np.full(2, -2, t.dtype)
+    problem = jaxlm.QP(np.eye(2, dtype=t.dtype), q, jnp.outer(a, a), upper=a)
+    return jaxlm.solve(problem).x[0], 2 - (1 + 2 * t) / (1 + t * t)
+
+
+def on_a_circle(t):
+    def fn(x):
+        return jnp.stack([x[:2] @ x[:2] - t, x[2] - t * jnp.sin(x[:2] @ x[:2])])
+
+    return jaxlm.solve(jaxlm.Equations(fn), np.ones(3, t.dtype)).x[2], t * jnp.sin(t)
+
+
+def of_a_product(t):
+    problem = jaxlm.LeastSquares(lambda p: jnp.exp(p[0] * p[1]) - jnp.stack([t, 3 * t, 5 * t]))
+    return jaxlm.solve(problem, np.ones(2, t.dtype)).x.prod(), jnp.log(3 * t)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pair", [with_a_repeated_row, on_a_circle, of_a_product])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_what_is_unique_at_a_singular_solution_has_its_second_derivative(pair, dtype):
+    found, exact = jax.jit(jax.hessian(pair))(dtype(0.7))
+    np.testing.assert_allclose(found, exact, rtol=1e-2 if dtype == np.float32 else 1e-6)

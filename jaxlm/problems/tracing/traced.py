@@ -98,6 +98,8 @@ class Traced:
     def changed(self, rewrite: Callable[[Any], Any]) -> "Traced":
         """Another function, with `rewrite` applied to each of this one's equations."""
         closed = meshes.without_mesh(lambda: rewritten(self._closed, rewrite))
+        if closed is self._closed:  # This one's traces are cached.
+            return self
         return replace(self, _closed=closed, _evaluated=closed, _variants={})
 
     def for_analysis(self, rewrite: Callable[[Any], Any]) -> "Traced":
