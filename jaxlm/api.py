@@ -41,8 +41,8 @@ def solve(
     Args:
         problem: What to solve.
         x0: A start in the problem's own variables, or an earlier `Solution`. It is optional if
-            the data fix the size. Problems with s or y also take a tuple (x, s, y), with
-            None for any part that is not known.
+            the data fix the size. A `WCP` or a problem given by matrices also takes a tuple
+            (x, s, y), with None for any part that is not known.
         method: `Auto()` by default.
         linear_solver: By default the fastest for the problem.
         tol: Success means `residual <= tol`. By default the conditions must hold to 1e-8 of

@@ -40,11 +40,11 @@ class Stats(NamedTuple):
 
 @exportable
 class History(NamedTuple):
-    """Entry k belongs to iteration k, and entry 0 to the start. Past the end they are NaN.
+    """Entry k is what k iterations gave, and entry 0 the start. Past the end they are NaN.
 
     Attributes:
         norm: The 2-norm of the method's own equations.
-        residual: The problem's own, as in `Solution.residual`. It is None in older pickles.
+        residual: The problem's own, as in `Solution.residual`.
         x: With `history="iterates"`, the iterates. Otherwise it is None, as are the next two.
         damping, step_length: What the method reported of the iteration, or else NaN.
     """
@@ -105,7 +105,7 @@ class Solution(Node):
         cost: ½‖fn‖² for `LeastSquares`, the objective for a quadratic program, and else None.
         certificate: The Farkas certificate behind `infeasible` or `unbounded`: a named tuple
             (x, s, y) that is zero if there is none. It is None for problems that never get one.
-        stage: A `Stage` code, which says what found the point. It is None in older pickles.
+        stage: A `Stage` code, which says what found the point.
 
     Examples:
         >>> sol = jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0]))

@@ -30,9 +30,9 @@ class NCP(FunctionProblem):
     """Find x, s ≥ 0 with s = fn(x, *args) and x∘s = w.
 
     Args:
-        fn: A function written with `jax.numpy`, from shape (n,) to shape (n,).
+        fn: A function written with `jax.numpy`. x may be any pytree, and the result is like x.
         args: Further arguments, as a tuple of pytrees.
-        w: Non-negative weights: a scalar or shape (n,). A vector makes `x0` optional.
+        w: Non-negative weights: a scalar, or like x. A vector makes `x0` optional.
         cones: The cones that x and s lie in, as for `LCP`. They make `x0` optional too.
 
     Examples:

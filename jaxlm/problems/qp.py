@@ -37,7 +37,8 @@ class QP(MatrixProblem):
 
     Args:
         P: Positive semidefinite, with shape (n, n). Only its symmetric part counts, and one
-            triangle alone is refused. If it is indefinite, a success is a local minimiser.
+            triangle alone is refused. If it is indefinite, the default test passes only a local
+            minimiser.
         q: Shape (n,).
         A: Shape (m, n), or None if m = 0. Rows may be zero or redundant.
         lower: Bounds on Ax: a scalar or shape (m,). They may be infinite or equal.

@@ -29,7 +29,8 @@ class Sparse(LinearSolver):
     """Form only the nonzeros of the Jacobian, and factor it in an order that keeps it sparse.
 
     The factors are LDLᵀ for a QP or a symmetric Jacobian, and LU otherwise. They are made on the
-    host, by qdldl or SuperLU. On an accelerator a band is factored instead, if that costs less.
+    host, by qdldl or SuperLU. A band is factored instead if the problem is small, or on an
+    accelerator if that costs less.
 
     Args:
         pattern: Where the Jacobian of `fn` can be nonzero, as a `scipy.sparse`, BCOO or dense
