@@ -36,7 +36,7 @@ from jaxlm.status import Stage, Status
 from jaxlm.systems.cones.semidefinite import PSD, smat, svec
 from jaxlm.uncertainty import covariance
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "LCP",

@@ -113,6 +113,10 @@ def coupled(x, s, y, matrix, shift, xp=jnp):
     return xp.append(tilt(x, matrix, shift, xp) - s - y, xp.sum(x) - 2)
 
 
+def fischer_burmeister(a, b, w):
+    return a + b - jnp.sqrt(a**2 + b**2 + 2 * w)
+
+
 def decay(c, t, data, xp=jnp):
     return c[0] * xp.exp(-c[1] * t) - data
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import scipy.sparse
-from samples import coupled, tilt
+from samples import coupled, fischer_burmeister, tilt
 
 import jaxlm
 
@@ -47,6 +47,9 @@ if version >= "0.3.0":
         "robust fit": (jaxlm.LeastSquares(tilt, (M, q), **options), np.ones(2)),
         "NCP with cones": (jaxlm.NCP(tilt, (M, q), [0.2, 0.1], cones=(2,)), None),
     }
+if version >= "0.4.0":
+    cone = jaxlm.LCP(np.eye(3), -jaxlm.svec(M), w=0.1, cones=[jaxlm.PSD(2)])
+    problems["semidefinite"] = cone, None
 
 reformulations = [jaxlm.FischerBurmeister(1.0, 3), jaxlm.Modulus(), jaxlm.SmoothedMin()]
 papers = "TrustRegionLM", "TwoStepLM", "LineSearchLM", "ShamanskiiLM", "SmoothingLM"
@@ -63,4 +66,9 @@ stored = {
 }
 if version != "0.1.0":
     stored["infeasible"] = jaxlm.solve(jaxlm.LCP([[-1.0]], [-1.0]))
+if version >= "0.4.0":
+    method = jaxlm.TwoStepLM(reformulation=jaxlm.ComplementarityFunction(fischer_burmeister))
+    stored["methods"].append(method)
+    options = {"method": method, "history": "iterates", "max_steps": 9}
+    stored["iterates"] = jaxlm.solve(jaxlm.LCP(M, q), **options).raise_for_status()
 target.write_bytes(pickle.dumps(stored, protocol=4))

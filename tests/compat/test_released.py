@@ -13,7 +13,8 @@ from samples import slow_except
 import jaxlm
 
 HERE = Path(__file__).parent
-RELEASES = "0.1.0", "0.2.0", "0.3.0"
+BY_MODULE = "0.1.0", "0.2.0", "0.3.0"  # These name each class by the module that it was in.
+RELEASES = *BY_MODULE, "0.4.0"
 STORED = {name: pickle.loads((HERE / f"{name}.pickle").read_bytes()) for name in RELEASES}
 PROBLEMS = [(release, name) for release in RELEASES for name in STORED[release]["problems"]]
 
@@ -66,10 +67,22 @@ def test_costs_and_certificates_are_kept_from_the_release_that_added_them():
 
 
 def test_the_stage_is_none_in_older_pickles_and_kept_in_new_ones():
-    assert all(stored["failure"].stage is None for stored in STORED.values())
+    assert all(STORED[release]["failure"].stage is None for release in BY_MODULE)
+    assert STORED["0.4.0"]["failure"].stage == jaxlm.Stage.FIRST
     sol = jaxlm.solve(jaxlm.LCP([[2.0]], [-1.0]))
     again, stage = pickle.loads(pickle.dumps((sol, jaxlm.Stage.GLOBAL)))
     assert again.stage == jaxlm.Stage.FIRST and stage is jaxlm.Stage.GLOBAL
+
+
+def test_iterates_are_kept():
+    sol = STORED["0.4.0"]["iterates"]
+    history, last = sol.history, int(sol.steps)
+    np.testing.assert_allclose(history.x[last], [2, 0], atol=1e-4)
+    assert history.residual[last] < 1e-4 and history.damping[last] > 0
+
+
+def test_this_release_has_its_pickle():
+    assert jaxlm.__version__ in RELEASES
 
 
 def jaxlm_names_in(data):
@@ -84,7 +97,7 @@ def jaxlm_names_in(data):
     return {(module, name) for module, name in names if module.startswith("jaxlm")}
 
 
-@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize("release", BY_MODULE)
 def test_the_table_has_every_class_that_a_release_names(release):
     for module, name in jaxlm_names_in((HERE / f"{release}.pickle").read_bytes()):
         assert name in jaxlm.pickles._OLD_MODULES[module.removeprefix("jaxlm.")].split()
