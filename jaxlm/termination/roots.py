@@ -189,7 +189,9 @@ class RootTest(TerminationTest):
         system, tol = self.system, tolerances(found.x)
         far = jnp.abs(found.x) > tol.far * self.start_sizes
         estimate = found.estimate(not self.direct, far)
-        regular, floor = estimate.regular, jnp.where(corrected, self._floor, 0)
+        # Along a null vector even the tiniest row can decide x, as the costs of an LP do.
+        regular = estimate.regular
+        floor = jnp.where(corrected & (regular | system.convex), self._floor, 0)
         # Redundant contacts are the rule, and FCLIB's measure takes the place of clause 2.
         strict = jnp.where(regular, 0, tol.backward if system.box.has_friction else tol.singular)
         met, exact = (found.rows_within(error, floor) for error in (tol.backward, strict))
