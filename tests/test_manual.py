@@ -75,6 +75,7 @@ HELPERS = [
     "nist",
     "timing",
     "robustness",
+    "search",
     "size",
     "launches",
     "gpu",

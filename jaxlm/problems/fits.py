@@ -119,7 +119,8 @@ class LeastSquares(WithinBounds):
         def stand_in() -> System:
             return replace(self, loss="linear", fn=self.fn.changed(without_plateaus)).system()
 
-        smooth = self.fn.is_smooth
+        # A loss that levels off bends the cost almost as sharply as a kink does.
+        smooth = self.fn.is_smooth and self.loss not in REDESCENDING
         fit = replace(self._system(Fit), may_have_kinks=not smooth, without_plateaus=stand_in)
         if self.loss not in REDESCENDING:
             return fit

@@ -31,7 +31,8 @@ class Rank(NamedTuple):
 
 
 def rank_at(at: Model, solve: Solve) -> Rank:
-    cancels, test = _cancels(at), at.test
+    unseen, test = unseen_part(at, solve), at.test
+    cancels = _cancels(at, ~at.active) | (unseen != 0)
     uneven = 1 + np.cos(np.arange(at.x.size, dtype=at.x.dtype)) / 2
     move = jnp.where(at.drifted | cancels, uneven, 0)
     # The rows of the start's J are scaled by the move's terms, lest a huge one hide the others.
@@ -40,14 +41,35 @@ def rank_at(at: Model, solve: Solve) -> Rank:
     first = Jacobian(test.start_operator, None, rows, columns).assembled()
     returned = solve(at.jacobian.mv(move)), at.pseudo_inverse(first)(first.mv(move))
     now, before = (norm(move - back) > at.tol.deficient * norm(move) for back in returned)
-    return Rank(any_of(move > 0), now, jnp.where(before, any_of(cancels & _is_outgrown(at)), now))
+    now |= any_of(unseen != 0)
+    lost = any_of(cancels & _is_outgrown(at)) | _has_turned(at, unseen)
+    return Rank(any_of(move > 0), now, jnp.where(before, lost, now))
 
 
-def _cancels(at: Model) -> Array:
-    """The free unknowns whose term ‖Jⱼ‖|xⱼ| is far above ‖Jx‖ + ‖F‖."""
-    terms, size = jnp.where(at.active, 0, at.columns * at.x), at.rounding / at.tol.eps
+def unseen_part(at: Model, solve: Solve) -> Array:
+    """The part x − J⁺Jx along J's null vectors, if the terms of its unknowns cancel, or else 0."""
+    size = at.rounding / at.tol.eps
+    terms = jnp.where(at.active, 0, at.columns * at.x) / size
+    null = terms - solve(at.jacobian.mv(terms))
+    among = jnp.abs(null) > at.tol.deficient * jnp.abs(terms)
+    return jnp.where(among & any_of(_cancels(at, among)), size * null * at.inverses, 0)
+
+
+def _cancels(at: Model, among: Array) -> Array:
+    """Those of these unknowns whose term ‖Jⱼ‖|xⱼ| is far above ‖F‖ and the sum of their terms."""
+    terms, size = jnp.where(among, at.columns * at.x, 0), at.rounding / at.tol.eps
     whole = size * norm(at.jacobian.mv(terms) / size) + at.norm
     return jnp.abs(terms) > at.tol.cancelling * whole
+
+
+def _has_turned(at: Model, null: Array) -> Array:
+    """Whether J had another null vector at the start, and rounding shows in ‖F‖.
+
+    A start far out on an asymptote looks redundant too. But p₀ + p₁ keeps its null vector.
+    """
+    first = at.test.start_operator
+    turned = norm_1(first.mv(null)) > at.tol.turned * at.tol.eps * norm_1(row_terms(first, null))
+    return turned & (at.rounding >= at.tol.backward * at.norm)
 
 
 def _is_outgrown(at: Model) -> Array:

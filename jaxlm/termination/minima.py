@@ -25,7 +25,7 @@ from jaxlm.support.numerics import all_of, any_of, inner, inset, magnitudes, nor
 from jaxlm.support.pytree import select
 from jaxlm.systems.scaling import Scaling
 from jaxlm.systems.system import shows_kinks
-from jaxlm.termination.asymptotes import Rank, rank_at
+from jaxlm.termination.asymptotes import Rank, rank_at, unseen_part
 from jaxlm.termination.base import (
     Effort,
     Result,
@@ -108,11 +108,13 @@ def _by_qr(at: Model, effort: Array | Effort) -> Array:
 def by_normal_equations(at: Model) -> tuple[Array, Array]:
     """Likely if max |slope| ≤ max(τ min(‖F‖, 1), ρ) and d is short. Certain if ‖d‖ ≲ τ‖F‖ + ρ."""
     tol = at.tol
-    step = at.jacobian.factor(jnp.full_like(at.x, 4 * tol.eps))(at.value / at.scale)
+    solve = at.jacobian.factor(jnp.full_like(at.x, 4 * tol.eps))
+    step = solve(at.value / at.scale)
     likely = at.residual <= jnp.maximum(tol.backward * jnp.minimum(at.norm, 1), at.rounding)
     likely &= ~any_of(at.moving(step * at.scale, tol.step))
     trusted = norm(step) * at.scale <= tol.trusted * tol.backward * at.norm + at.rounding
-    return likely, likely & trusted & ~any_of(at.drifted)
+    # JᵀJ cannot see the direction of an asymptote, so any sign of one leaves the test to QR.
+    return likely, likely & trusted & ~any_of(at.drifted | (unseen_part(at, solve) != 0))
 
 
 def is_exact_at_zero(at: Model, x: Array) -> Result:

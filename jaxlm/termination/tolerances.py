@@ -64,6 +64,7 @@ class Tolerances(NamedTuple):
     qr_passes: int = 16  # Each pass through the damped QR factors shrinks a null direction tenfold.
     deficient: float = 0.02  # J is rank deficient along v if ‖v − J⁺Jv‖ exceeds this × ‖v‖.
     cancelling: float = 30.0  # A term Jⱼxⱼ cancels others if it is this many times ‖Jx‖ + ‖F‖.
+    turned: float = 8.0  # Jv for a null vector v is at most so many ulps of its terms.
     grown: float = 1.5  # No fit needs a term above this × its first size plus the first ‖F‖.
     # The moves that look for a lower ‖F‖, as multiples of an unknown's size, of ‖F‖ / ‖Jⱼ‖, and of
     # the unknown itself. The first three are local, and the others look for the end of a plateau.
