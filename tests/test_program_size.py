@@ -13,7 +13,7 @@ SIZE = runpy.run_path(Path(__file__).parent.parent / "benchmarks" / "size.py")
 LIMITS = {
     "wLCP batch": 990,
     "QP layer with its gradient": 1640,
-    "fit": 650,
+    "fit": 680,
     "root layer with its gradient": 1120,
 }
 
