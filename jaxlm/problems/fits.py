@@ -13,7 +13,6 @@ from jaxlm.problems.entries import as_entries, is_tree
 from jaxlm.problems.equations import WithinBounds
 from jaxlm.problems.functions import FunctionProblem, Shared
 from jaxlm.problems.losses import LOSSES, REDESCENDING, tempered
-from jaxlm.problems.tracing.plateaus import without_plateaus
 from jaxlm.problems.tracing.signature import IMAGINARY, Layout
 from jaxlm.solution import RowNames
 from jaxlm.support.arrays import as_array
@@ -116,8 +115,8 @@ class LeastSquares(WithinBounds):
         return self.tempered(jnp.where(self.where, self.fn.tolerant(unknowns, self.args), 0))
 
     def system(self) -> System:
-        def stand_in() -> System:
-            return replace(self, loss="linear", fn=self.fn.changed(without_plateaus)).system()
+        def stand_in(x: Array) -> Array:
+            return replace(self, loss="linear", fn=self.fn.without_plateaus()).system().fn(x)
 
         # A loss that levels off bends the cost almost as sharply as a kink does.
         smooth = self.fn.is_smooth and self.loss not in REDESCENDING

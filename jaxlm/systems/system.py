@@ -184,11 +184,11 @@ class Fit(System):
 
     Attributes:
         may_have_kinks: False spares the code for them, which holds two more copies of G′.
-        without_plateaus: Gives a stand-in for G that depends on the same unknowns, everywhere.
+        without_plateaus: A stand-in for G that depends on the same unknowns, everywhere.
     """
 
     may_have_kinks: bool = True
-    without_plateaus: Callable[[], System] | None = None
+    without_plateaus: Callable[[Array], Array] | None = None
 
 
 def shows_kinks(system: System, operator: Operator) -> bool:

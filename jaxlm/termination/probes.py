@@ -53,7 +53,7 @@ def _have_no_effect(at: Model, unused: Array) -> Array:
     """Whether F stays as it is when these unknowns move at once, and its plateaus are taken out."""
     fit, x, tol = at.test.system, at.x, at.tol
     assert isinstance(fit, Fit) and fit.without_plateaus is not None
-    fn, lengths = fit.without_plateaus().fn, np.array(tol.joint_probes, x.dtype)
+    fn, lengths = fit.without_plateaus, np.array(tol.joint_probes, x.dtype)
     # They do not move alike, or a difference of two would stay zero.
     move = jnp.where(unused, at.sizes * (1 + scattered(x.shape, x.dtype) / 2), 0)
     values = lax.map(lambda t: fn(x + t * move), np.r_[0 * lengths[:1], lengths, -lengths])

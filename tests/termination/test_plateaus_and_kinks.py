@@ -34,6 +34,11 @@ PLATEAUS = {
         [3, 550, 1],
         [[0, 0, 0], [1, 17, 0], [1, -300, 1], [0, 3333, 1]],
     ),
+    "narrow peak through a linear solve": (
+        lambda p, t: jnp.linalg.solve(np.eye(101, dtype=t.dtype), p[0] * bell(t, p[1], 0.8) + p[2]),
+        [3, 550, 1],
+        [[1, 17, 0], [0, 3333, 1]],
+    ),
     "narrow pulse": (
         lambda p, t: p[0] / jnp.cosh(jnp.clip(t - p[1], -40, 40)) ** 2 + p[2],
         [3, 550, 1],
@@ -97,10 +102,11 @@ def test_a_column_of_zeros_is_no_plateau(dtype):
     np.testing.assert_allclose(found[:, ::2], expected[:, ::2], rtol=1e-3)
 
 
-# Models in which the data leave p[2] without effect: an empty category, and a peak of no height.
+# Models in which the data leave p[2] without effect: a column of zeros, or a peak of no height.
 UNUSED = {
     "rate": lambda p, t: jnp.exp(jnp.stack([t**0, t, 0 * t], axis=1) @ p),
     "share": lambda p, t: jax.nn.softplus(p[0] + jnp.clip(p[1] * t + p[2] * (0 * t), 0, jnp.inf)),
+    "knot beyond the data": lambda p, t: p[0] + p[1] * t + p[2] * jnp.maximum(t - 5, 0),
     "absent peak": lambda p, t: p[0] + p[1] * bell(t, -p[2], 1),
 }
 

@@ -6,9 +6,10 @@ to have no effect. With the arguments of such operations squashed, they have one
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxlm.problems.tracing.fingerprint import CUSTOM_RULES, custom_call, operation
 from jaxlm.problems.tracing.rewriting import as_call, as_function, rewritten
@@ -28,11 +29,37 @@ _STAND_INS = {
 }
 
 
-def without_plateaus(equation: Any) -> Any:
-    """The equation, or a stand-in for it that is nowhere flat."""
+def without_plateaus(program: ClosedJaxpr, place: int) -> ClosedJaxpr:
+    """The program with stand-ins in all that depends on its input number `place`.
+
+    `jvp` finds those operations. The others keep their values, such as a basis function of zero.
+    """
+    evaluate = jaxpr_as_fun(rewritten(program, _replaced_if_moving))
+
+    def value(*inputs: Array) -> list[Array]:
+        before, (x, *after) = inputs[:place], inputs[place:]
+        return jax.jvp(lambda x: evaluate(*before, x, *after), (x,), (x,))[0]
+
+    return jax.make_jaxpr(value)(*program.in_avals)
+
+
+def _replaced_if_moving(equation: Any) -> Any:
+    if (stand_in := _nowhere_flat(equation)) is equation:
+        return equation
+    operate = jax.custom_jvp(lambda *inputs: as_function(equation)(*inputs))
+
+    @operate.defjvp
+    def moved(inputs: Any, _: Any) -> Any:
+        results = as_function(stand_in)(*inputs)
+        return results, jax.jvp(lambda: results, (), ())[1]
+
+    return as_call(operate, equation)
+
+
+def _nowhere_flat(equation: Any) -> Any:
     name = operation(equation)
     if name in CUSTOM_RULES:
-        inner = rewritten(custom_call(equation).program, without_plateaus)
+        inner = rewritten(custom_call(equation).program, _nowhere_flat)
         return as_call(jaxpr_as_fun(inner), equation)
     if not all(jnp.issubdtype(each.aval.dtype, jnp.floating) for each in equation.invars):
         return equation

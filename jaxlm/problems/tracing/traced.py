@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 
-from jaxlm.problems.tracing import closures, rules
+from jaxlm.problems.tracing import closures, plateaus, rules
 from jaxlm.problems.tracing.fingerprint import (
     CUSTOM_RULES,
     closed_fingerprint,
@@ -100,6 +100,12 @@ class Traced:
         closed = meshes.without_mesh(lambda: rewritten(self._closed, rewrite))
         if closed is self._closed:  # This one's traces are cached.
             return self
+        return replace(self, _closed=closed, _evaluated=closed, _variants={})
+
+    def without_plateaus(self) -> "Traced":
+        """Another function, which depends on the same unknowns and is nowhere flat in them."""
+        place = self.captures - len(self.inputs) - 1
+        closed = meshes.without_mesh(lambda: plateaus.without_plateaus(self._closed, place))
         return replace(self, _closed=closed, _evaluated=closed, _variants={})
 
     def for_analysis(self, rewrite: Callable[[Any], Any]) -> "Traced":
