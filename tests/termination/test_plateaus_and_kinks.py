@@ -44,12 +44,12 @@ PLATEAUS = {
         [3, 550, 1],
         [[0, 0, 0], [1, 17, 0], [0, 3333, 1]],
     ),
-    "peak in decibels": (
+    "narrow peak in decibels": (
         lambda p, t: p[0] * 10 ** (-((t - p[1]) ** 2) / 9) + p[2],
         [3, 550, 1],
         [[0, 0, 0], [1, 17, 0], [0, 3333, 1]],
     ),
-    "tent": (
+    "narrow tent": (
         lambda p, t: p[0] * jax.nn.relu(4 - jnp.abs(t - p[1])) + p[2],
         [3, 550.3, 1],
         [[0, 0, 0], [1, 17, 0], [0, 3333, 1]],
@@ -79,7 +79,8 @@ def test_a_fit_from_a_plateau_is_right_or_fails(name, dtype):
     (model, truth, starts), t = PLATEAUS[name], np.linspace(500, 600, 101, dtype=dtype)
     data = model(dtype(truth), t)
     problem = jaxlm.LeastSquares(lambda p: model(p, t) - data)
-    sols = jaxlm.solve_batch(problem, dtype([np.multiply(truth, 1.001), *starts]))
+    near = np.multiply(truth, 1.001 if name.startswith("narrow") else 1.01)
+    sols = jaxlm.solve_batch(problem, dtype([near, *starts]))
     assert sols.success[0]
     for x in sols.x[sols.success]:
         np.testing.assert_allclose(model(x, t), data, atol=1e-3)

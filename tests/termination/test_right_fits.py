@@ -32,6 +32,20 @@ def test_a_line_too_far_out_for_the_precision_is_right_or_fails(dtype):
     np.testing.assert_allclose(sols.x[sols.success, 0], 0.05, rtol=0.02)
 
 
+@pytest.mark.slow
+@PRECISIONS
+def test_terms_that_cancel_along_an_asymptote_are_no_minimum(dtype):
+    """From a height of the wrong sign, a decay tends to a line: huge terms and a rate near zero."""
+    t, rng = dtype(T), np.random.default_rng(0)
+    data = dtype(3 * np.exp(-T) + 0.5)
+    problem = jaxlm.LeastSquares(lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - data)
+    starts = rng.uniform([-600, 0, -99], [99, 0.3, 99], (30, 3))
+    starts[::3, 1] /= 100  # In float32 these parameters look redundant from the start.
+    sols = jaxlm.solve_batch(problem, dtype(starts))
+    assert sols.success.sum() >= 3
+    assert np.allclose(sols.x[sols.success], [3, 1, 0.5], rtol=1e-3)
+
+
 # As p[0] = −p[2] grows, and p[1] nears the value that makes their shapes equal, each has a limit.
 CANCELLING = {
     "decay": lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2],
@@ -44,7 +58,7 @@ CANCELLING = {
 @pytest.mark.slow
 @PRECISIONS
 @pytest.mark.parametrize("name", CANCELLING)
-def test_terms_that_cancel_along_an_asymptote_are_no_minimum(name, dtype):
+def test_no_far_start_succeeds_on_an_asymptote(name, dtype):
     t, model, rng = np.linspace(0, 4, 40, dtype=dtype), CANCELLING[name], np.random.default_rng(0)
     data = model(dtype([3, 1, 0.5]), t)
     problem = jaxlm.LeastSquares(lambda p: model(p, t) - data)
