@@ -84,6 +84,7 @@ class Traced:
         self.inputs += [jax.ShapeDtypeStruct((numbers,), widest)] if numbers else []
         self.captures = len(self.inputs)
         self.inputs += closed.in_avals[arrays + numbers + 1 :]
+        self._place = arrays + numbers  # Of the unknowns, among the inputs of `closed`.
         self.has_powers = not operations.isdisjoint(GUARDED)
         self.is_smooth = operations <= _SMOOTH
         self.rules: Hashable = None
@@ -104,8 +105,7 @@ class Traced:
 
     def without_plateaus(self) -> "Traced":
         """Another function, which depends on the same unknowns and is nowhere flat in them."""
-        place = self.captures - len(self.inputs) - 1
-        closed = meshes.without_mesh(lambda: plateaus.without_plateaus(self._closed, place))
+        closed = meshes.without_mesh(lambda: plateaus.without_plateaus(self._closed, self._place))
         return replace(self, _closed=closed, _evaluated=closed, _variants={})
 
     def for_analysis(self, rewrite: Callable[[Any], Any]) -> "Traced":
@@ -118,7 +118,7 @@ class Traced:
     def inputs_of_x(self) -> tuple[Jaxpr, set[Var]]:
         """The function as a jaxpr, and its input for the unknowns."""
         jaxpr = self._closed.jaxpr
-        return jaxpr, {jaxpr.invars[self.captures - len(self.inputs) - 1]}
+        return jaxpr, {jaxpr.invars[self._place]}
 
     @property
     def guarded(self) -> "Traced":
