@@ -215,7 +215,12 @@ class _Run:
             asked |= effort != Effort.UNDER_WAY
         scaling = self.equations.scaling or instance.scaling
         has_steps = stats.steps < instance.max_steps
-        result = instance.test.check(x, value, there or self.operator, scaling, effort, has_steps)
+
+        def tested(_: Result) -> Result:
+            return instance.test.check(x, value, there or self.operator, scaling, effort, has_steps)
+
+        # A pause for `certify` alone needs no test, which can cost as much as dozens of steps.
+        result = rarely(rules.certify is None or progress.promising | last, tested, old.result)
         result = result._replace(solved=result.solved & asked)
         # A solved instance stays promising, and so takes no step while its chunk goes on.
         progress = progress._replace(
