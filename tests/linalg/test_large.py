@@ -10,6 +10,7 @@ from samples import FAST, PAPER_METHODS, SAMPLES, slow_except
 
 import jaxlm
 from jaxlm import testproblems
+from jaxlm.linalg.kernels.host.factors import Factoriser
 
 
 def detecting_solver():
@@ -58,6 +59,18 @@ def test_obstacle_problem_with_both_bounds(solver):
     u = np.asarray(jaxlm.solve(problem, np.zeros(n * n), linear_solver=solver).x)
     assert np.abs(u - np.clip(u - (laplacian @ u - load), -0.3, 0.4)).max() <= 1e-8
     assert np.isclose(u, -0.3).any() and np.isclose(u, 0.4).any()
+
+
+@pytest.mark.slow
+def test_large_multipliers_do_not_have_every_step_tested(monkeypatch):
+    """The shortest x with second differences of at least 1 is k²/2 less its least-squares line."""
+    n, made, factor = 1500, [], Factoriser.factor
+    monkeypatch.setattr(Factoriser, "factor", lambda *args: made.append(factor(*args)))
+    bends = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(n - 2, n))
+    sol = jaxlm.solve(jaxlm.QP(scipy.sparse.eye_array(n), np.zeros(n), bends, lower=1))
+    squares = (np.arange(n) - (n - 1) / 2) ** 2 / 2
+    np.testing.assert_allclose(sol.raise_for_status().x, squares - squares.mean(), atol=1e-6 * n**2)
+    assert len(made) <= sol.steps + 2
 
 
 @pytest.mark.slow
