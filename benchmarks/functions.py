@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import peers
-from timing import header, milliseconds, race, random_batch, row, start
+from timing import header, milliseconds, race, random_batch, row, start, timed
 
 import jaxlm
 from jaxlm import testproblems
@@ -194,7 +194,22 @@ def published(options):
     _on_ncp(jaxlm.SmoothingLM(), cubic, rng.uniform(0, 10, (count**3, 3)), by_minimum)
 
 
-SECTIONS = {f.__name__: f for f in (models, published)}
+def first_calls(options):
+    """Outside `jit`, the fallbacks are compiled by the first batch that needs them."""
+    model = power_flow(np.random.default_rng(0), 16 if options.quick else 512)
+    overloaded = np.vstack([100 * model.data[:1], model.data[1:]])
+
+    def solved(loads):
+        return jaxlm.solve_batch(jaxlm.Equations(model.rows, (loads,)), jaxlm.Shared(model.x0))
+
+    jax.clear_caches()
+    calls = [timed(functools.partial(solved, loads)) for loads in (model.data, overloaded)]
+    header("Power flow outside jit", "batch", "solved", "first call (s)")
+    for name, (sols, seconds) in zip(("clean", "one overloaded"), calls, strict=True):
+        row(name, f"{np.mean(sols.success):.1%}", f"{seconds:.1f}")
+
+
+SECTIONS = {f.__name__: f for f in (models, published, first_calls)}
 
 if __name__ == "__main__":
     options = start(__doc__, SECTIONS)

@@ -6,6 +6,7 @@ a quiet machine. Without a GPU, its path runs on the CPU at a small size, only a
 """
 
 import argparse
+import contextlib
 import functools
 import importlib.util
 import os
@@ -42,8 +43,9 @@ def compiling(pool, name, solver, data):
     return pool.submit(compiled)
 
 
-def programs_for(pool, name, job):
-    with as_on_accelerator():
+def programs_for(pool, name, job, has_gpu):
+    # On a GPU a user's program also traces the CPU's path, which counts towards the compile time.
+    with contextlib.nullcontext() if has_gpu else as_on_accelerator():
         programs = {"jaxlm": compiling(pool, f"jaxlm's {name}", job.ours, job.data)}
     if importlib.util.find_spec(job.peer):
         programs[job.peer] = compiling(pool, f"{job.peer}'s {name}", job.theirs, job.data)
@@ -108,7 +110,7 @@ def run(precisions=("float32", "float64"), only=""):
             for kind, make, size, count in gpu_jobs.FULL if has_gpu else gpu_jobs.SMALL:
                 if only in (name := f"{kind}, {size} × {count:,}"):
                     jobs[name] = make(size, count, dtype)
-                    futures[name] = programs_for(pool, name, jobs[name])
+                    futures[name] = programs_for(pool, name, jobs[name], has_gpu)
             cpu = {name: on_cpu(job) for name, job in jobs.items()}  # While the others compile.
         header(dtype, *COLUMNS)
         for name, job in jobs.items():

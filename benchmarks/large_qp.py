@@ -16,8 +16,8 @@ from timing import header, row, start, timed
 import jaxlm
 
 TOL, SHIFT = 1e-6, 0.1
-# `--check` keeps to problems with fewer entries than this, and allows this many misses.
-CHECKED_ENTRIES, ALLOWED_MISSES = 15_000, 1
+ALLOWED_MISSES = 2  # By `--check`, in each set.
+LONG_SECONDS = 60  # A longer first call is not repeated, so its time includes the compiling.
 
 
 def read(path):
@@ -63,22 +63,15 @@ def with_piqp(P, q, A, lower, upper):
     return run
 
 
-def _paths(options, folder):
-    paths = sorted(options.cases.glob(f"{folder}/*.mat"))
-    if options.check:
-        paths = [p for p in paths if sum(a.nnz for a in read(p)[:3:2]) < CHECKED_ENTRIES][::2]
-    return paths
-
-
 def solvable(options):
     columns = "entries", "steps", "error", "claimed", "first call (s)", "s", "PIQP error", "PIQP s"
     header("Maros–Mészáros QPs", "problem", *columns)
     table = []
-    for path in _paths(options, "large_qp"):
+    for path in sorted(options.cases.glob("large_qp/*.mat")):
         data = read(path)
         jax.clear_caches()
-        calls = [timed(lambda d=data: jaxlm.solve(jaxlm.QP(*d))) for _ in range(2)]
-        sol, times = calls[0][0], [seconds for _, seconds in calls]
+        sol, first = timed(run := lambda d=data: jaxlm.solve(jaxlm.QP(*d)))
+        times = first, first if first > LONG_SECONDS else timed(run)[1]
         (_, *point), peer_seconds = timed(with_piqp(*data))
         ours, theirs = error(*data, np.asarray(sol.x), np.asarray(sol.y)), error(*data, *point)
         cells = sol.steps, f"{ours:.0e}", sol.success, f"{times[0]:.1f}", f"{times[1]:.3f}"
@@ -106,7 +99,7 @@ def proves_infeasible(A, lower, upper, y):
 def infeasible(options):
     header("Infeasible LPs", "problem", "claimed", "confirmed", "first call (s)", "PIQP's status")
     table = []
-    for path in _paths(options, "infeasible"):
+    for path in sorted(options.cases.glob("infeasible/*.mat")):
         data = read(path)
         jax.clear_caches()
         sol, seconds = timed(lambda d=data: jaxlm.solve(jaxlm.QP(*d)))
