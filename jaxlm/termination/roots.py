@@ -192,8 +192,7 @@ class RootTest(TerminationTest):
         # Along a null vector even the tiniest row can decide x, as the costs of an LP do.
         regular = estimate.regular
         floor = jnp.where(corrected & (regular | system.convex), self._floor, 0)
-        # Redundant contacts are the rule, and FCLIB's measure takes the place of clause 2.
-        strict = jnp.where(regular, 0, tol.backward if system.box.has_friction else tol.singular)
+        strict = jnp.where(regular, 0, self._error_if_singular)
         met, exact = (found.rows_within(error, floor) for error in (tol.backward, strict))
         short = estimate.short & (regular | (not (self.direct and system.is_square)))
         settled = short | (all_of(exact) & (corrected | ~regular))
@@ -204,6 +203,14 @@ class RootTest(TerminationTest):
             # with a residual at rounding level passes, so that level must itself be small.
             passes &= regular | (tol.eps * norm_inf(found.terms) <= tol.backward)
         return _Trial(found.x, found.value, found.terms, met, estimate, passes)
+
+    @property
+    def _error_if_singular(self) -> float:
+        """The backward error that replaces a short step in clause 2."""
+        system, tol = self.system, tolerances(self.start)
+        if system.box.has_friction:  # Redundant contacts are the rule, and FCLIB's measure decides.
+            return tol.backward
+        return max(tol.singular, system.size * tol.per_unknown) if system.convex else tol.singular
 
     @property
     def _floor(self) -> Array:

@@ -31,6 +31,9 @@ class Tolerances(NamedTuple):
 
     ulps: int = 16  # A sum of many terms is computed to within so many ulps of their magnitudes.
     floor: float = 2.0**-48  # What float64's rounding leaves in data, as in the row 0 ≤ −1e-17.
+    # The usual tolerance of a numerical rank is nε. Below it, a large degenerate program has many
+    # active sets that differ only by rounding, and Newton's steps would find an exact one by luck.
+    per_unknown: float = 2.0**-52
     floor_power: float = 0.45  # Of an underflow. Nearer its root, a tail gains one entry a step.
     pole: float = 0.75  # A row's floor is min(|G′|·floor, ‖floor‖^pole), as G′ may be huge.
     corrections: int = 7  # Newton steps enough to clear a decaying tail and find its active set.

@@ -74,6 +74,27 @@ def test_large_multipliers_do_not_have_every_step_tested(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("gap", "solvable"), [(1e-12, True), (1e-9, False)])
+def test_redundant_rows_of_a_large_program_may_differ_by_its_rounding(gap, solvable):
+    """x = 1 is stated twice, and once with a gap. With 6,000 unknowns, nε is 1.3e-12."""
+    eye, sides = scipy.sparse.eye_array(2000), np.repeat([1, 1 + gap], 2000)
+    sol = jaxlm.solve(jaxlm.QP(eye, np.zeros(2000), scipy.sparse.vstack([eye, eye]), sides, sides))
+    assert sol.success == solvable
+    np.testing.assert_allclose(sol.x, 1, rtol=gap)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("saving", [1e-6, 1e-8, 1e-10])
+def test_a_large_lp_takes_the_slightly_cheaper_vertex(saving):
+    """Each of 2,000 demands of 1 has two sources, of which the first is a little cheaper."""
+    eye, costs = scipy.sparse.eye_array(2000), np.repeat([1 - saving, 1], 2000)
+    rows = scipy.sparse.vstack([scipy.sparse.hstack([eye, eye]), scipy.sparse.eye_array(4000)])
+    lower, upper = np.repeat([[1, 0, 0], [1, np.inf, np.inf]], 2000, axis=1)
+    sol = jaxlm.solve(jaxlm.QP(scipy.sparse.csr_array((4000, 4000)), costs, rows, lower, upper))
+    np.testing.assert_allclose(sol.raise_for_status().x, np.repeat([1, 0], 2000), atol=1e-6)
+
+
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_large_sparse_matrices_are_never_made_dense():
     n = 50_000  # Dense, this would take 20 GB.
