@@ -15,7 +15,7 @@ from jaxlm.support.pytree import replace, select
 from jaxlm.systems.dual import Dual
 from jaxlm.systems.scaling import Scaling, scaling_at
 from jaxlm.systems.system import Fit, QuadraticProgram, System
-from jaxlm.termination.base import Effort, Result, TerminationTest, without_negligible
+from jaxlm.termination.base import Effort, Occasion, Result, TerminationTest, without_negligible
 from jaxlm.termination.certificates import Farkas
 from jaxlm.termination.minima import MinimumTest
 from jaxlm.termination.roots import RootTest
@@ -119,5 +119,5 @@ class Instance:
     def final_check(self, result: Result, steps: Array) -> Result:
         """The termination test with every allowance for a stall, where no fallback follows."""
         found = result.x, result.value, self.linearize(result.x), self.scaling
-        checked = self.test.check(*found, Effort.ALL_TRIED, steps < self.max_steps)
+        checked = self.test.check(*found, Occasion(Effort.ALL_TRIED, steps < self.max_steps))
         return select(checked.solved, checked, result)

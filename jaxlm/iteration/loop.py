@@ -36,7 +36,7 @@ from jaxlm.support.numerics import any_of, magnitudes
 from jaxlm.support.platforms import platform
 from jaxlm.support.pytree import select
 from jaxlm.systems.system import Fit
-from jaxlm.termination.base import Effort, Result, is_far_out, is_first_attempt
+from jaxlm.termination.base import Effort, Occasion, Result, is_far_out, is_first_attempt
 from jaxlm.termination.certificates import Farkas
 
 
@@ -214,10 +214,10 @@ class _Run:
             effort = jnp.where(last & rules.wanted, effort, Effort.UNDER_WAY)
             asked |= effort != Effort.UNDER_WAY
         scaling = self.equations.scaling or instance.scaling
-        has_steps = stats.steps < instance.max_steps
+        occasion = Occasion(effort, stats.steps < instance.max_steps, asked)
 
         def tested(_: Result) -> Result:
-            return instance.test.check(x, value, there or self.operator, scaling, effort, has_steps)
+            return instance.test.check(x, value, there or self.operator, scaling, occasion)
 
         # A pause for `certify` alone needs no test, which can cost as much as dozens of steps.
         result = rarely(rules.certify is None or progress.promising | last, tested, old.result)

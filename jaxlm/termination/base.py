@@ -27,6 +27,19 @@ def is_first_attempt(effort: Array | Effort) -> bool:
     return effort is Effort.UNDER_WAY
 
 
+class Occasion(NamedTuple):
+    """Why a point is tested.
+
+    Attributes:
+        has_steps: Whether `max_steps` leaves room for corrections.
+        asked: False if the instance only waits for its chunk, which it must then not hold up.
+    """
+
+    effort: Array | Effort
+    has_steps: Array
+    asked: Array | bool = True
+
+
 class Result(NamedTuple):
     """A point in the system's own unknowns, G there, and whether it has passed the test.
 
@@ -77,13 +90,7 @@ class TerminationTest:
         raise NotImplementedError
 
     def check(
-        self,
-        x: Array,
-        value: Array,
-        operator: Operator,
-        scaling: Scaling,
-        effort: Array | Effort,
-        has_steps: Array,
+        self, x: Array, value: Array, operator: Operator, scaling: Scaling, occasion: Occasion
     ) -> Result:
         """The whole test, which may return a corrected point. `scaling` is the attempt's."""
         raise NotImplementedError

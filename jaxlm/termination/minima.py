@@ -28,6 +28,7 @@ from jaxlm.systems.system import shows_kinks
 from jaxlm.termination.asymptotes import Rank, rank_at, unseen_part
 from jaxlm.termination.base import (
     Effort,
+    Occasion,
     Result,
     TerminationTest,
     is_first_attempt,
@@ -52,19 +53,13 @@ class MinimumTest(TerminationTest):
         return Result(x, value, at.residual, solved, at.norm)
 
     def check(
-        self,
-        x: Array,
-        value: Array,
-        operator: Operator,
-        scaling: Scaling,
-        effort: Array | Effort,
-        has_steps: Array,
+        self, x: Array, value: Array, operator: Operator, scaling: Scaling, occasion: Occasion
     ) -> Result:
         if self.tol is not None:
             return self.measure(x, value, operator, scaling)
-        at = Model(self, x, value, operator)
+        at, effort = Model(self, x, value, operator), occasion.effort
         likely, certain = by_normal_equations(at)
-        unsure = ~certain & (likely | (effort != Effort.UNDER_WAY))
+        unsure = occasion.asked & ~certain & (likely | (effort != Effort.UNDER_WAY))
         solved = rarely(unsure, lambda _: self._on_either_side(at, effort), certain)
         # A minimiser must not lose to an earlier point whose ‖F‖ is lower only by rounding.
         error = at.norm - jnp.where(solved, at.rounding, 0)

@@ -26,7 +26,14 @@ from jaxlm.support.pytree import select
 from jaxlm.systems.scaling import Scaling, row_terms
 from jaxlm.systems.system import QuadraticProgram
 from jaxlm.termination import functions
-from jaxlm.termination.base import Effort, Result, TerminationTest, is_far_out, is_first_attempt
+from jaxlm.termination.base import (
+    Effort,
+    Occasion,
+    Result,
+    TerminationTest,
+    is_far_out,
+    is_first_attempt,
+)
 from jaxlm.termination.conditions import meets_contact_measure, rows_met, violation
 from jaxlm.termination.curvature import curves_down, is_strongly_convex
 from jaxlm.termination.errors import Candidate, Estimate
@@ -67,15 +74,10 @@ class RootTest(TerminationTest):
         return point if self.tol is None else point._replace(solved=residual <= self.tol)
 
     def check(
-        self,
-        x: Array,
-        value: Array,
-        operator: Operator,
-        scaling: Scaling,
-        effort: Array | Effort,
-        has_steps: Array,
+        self, x: Array, value: Array, operator: Operator, scaling: Scaling, occasion: Occasion
     ) -> Result:
-        system, stalled = self.system, effort != Effort.UNDER_WAY
+        system, effort = self.system, occasion.effort
+        stalled = effort != Effort.UNDER_WAY
         if self.tol is not None:  # Only the residual makes a success, but rounding ends the search.
             point = self.measure(x, value, operator, scaling)
             ends = rarely(stalled, lambda _: self._is_at_rounding(x, value, operator), point.solved)
@@ -87,7 +89,7 @@ class RootTest(TerminationTest):
             scales = scales.with_unit_rows(operator, scaling.rows)
         equations = Reformulated(system, SmoothedMin(), scales)
         first, definite = self._first_trial(equations, x, value, operator, effort)
-        trial = self._corrected(equations, first, operator, effort, has_steps)
+        trial = self._corrected(equations, first, operator, occasion)
         at, solved, estimate = (trial.x, trial.value), trial.passes, trial.estimate
         if system.matrix is None:
 
@@ -137,18 +139,14 @@ class RootTest(TerminationTest):
         return trial._replace(x=x, value=value, terms=found.terms, passes=passes), definite
 
     def _corrected(
-        self,
-        equations: Reformulated,
-        first: _Trial,
-        operator: Operator,
-        effort: Array | Effort,
-        has_steps: Array,
+        self, equations: Reformulated, first: _Trial, operator: Operator, occasion: Occasion
     ) -> _Trial:
         """The first of a point and its corrections that passes, or the last. G′ stays as it is."""
         system, tol, scaling = self.system, tolerances(first.x), equations.scaling
         assert scaling is not None
+        effort, has_steps, asked = occasion
         level = jnp.maximum(norm_inf(first.x / scaling.unknowns), 1)
-        close = violation(system, first.x, first.value, scaling) <= tol.backward * level
+        close = asked & (violation(system, first.x, first.value, scaling) <= tol.backward * level)
         last = jnp.where(close & has_steps, tol.corrections, 0)
 
         def is_open(state: tuple[_Trial, Array]) -> Array:
@@ -167,7 +165,7 @@ class RootTest(TerminationTest):
             return repeat(is_open, advance, (first, jnp.int32(0)), tol.corrections + 1)[0]
 
         # XLA would hoist K's constant parts out of a loop that seldom runs.
-        return rarely(not is_first_attempt(effort) or ~first.passes, corrected, first)
+        return rarely(not is_first_attempt(effort) or close & ~first.passes, corrected, first)
 
     def _is_zero(self, old: _Trial, scaling: Scaling, normwise: Array) -> Array:
         """The unknowns that are negligible after the step, and still shrinking or lost in noise.

@@ -10,6 +10,7 @@ import scipy.optimize
 from samples import FAST, confirm_infeasible, times, wlcp_batch
 
 import jaxlm
+from jaxlm.termination.errors import Candidate
 
 
 def test_infeasible_and_solved_lcps_share_a_batch():
@@ -212,3 +213,20 @@ def test_nearly_parallel_rows_give_no_certificate(dtype):
     sols = jaxlm.solve_batch(jaxlm.QP(P, q, A, lower, upper))
     assert sols.infeasible.tolist() == [False] * 21 + [True] * 5 + [False] * 2
     assert sols.unbounded.tolist() == [False] * 26 + [True] * 2
+
+
+@pytest.mark.slow
+def test_an_infeasible_instance_does_not_hold_up_its_chunk_with_corrections(monkeypatch):
+    """Beside its huge multipliers any violation looks small, as if the point were worth a test."""
+    calls, estimate = [], Candidate.estimate
+
+    def counted(found, *args):
+        jax.debug.callback(calls.append, found.x)
+        return estimate(found, *args)
+
+    monkeypatch.setattr(Candidate, "estimate", counted)
+    jax.clear_caches()
+    sols = jaxlm.solve_batch(jaxlm.LCP([[1.0, -1], [-1, 1]], [[-1.0, -1], [-1, 2], [1, 1]]))
+    assert sols.infeasible.tolist() == [True, False, False] and sols.success[1:].all()
+    assert not calls
+    jax.clear_caches()
