@@ -9,7 +9,7 @@ import pytest
 import jaxlm
 
 SIZE = runpy.run_path(Path(__file__).parent.parent / "benchmarks" / "size.py")
-# Compile time follows the number of fusions. Each limit is half above docs/performance.md's count.
+# Compile time follows the number of fusions. Each limit is about half above the manual's count.
 LIMITS = {
     "wLCP batch": 990,
     "QP layer with its gradient": 1640,
